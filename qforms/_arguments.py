@@ -1,0 +1,145 @@
+"""Argument checks. Each returns a fresh float64 array, or raises with the name, the value and the index."""
+
+import numbers
+from collections.abc import Collection
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Floats: TypeAlias = NDArray[np.float64]
+Indices: TypeAlias = NDArray[np.int64]
+Result: TypeAlias = Any  # a NumPy scalar for scalar input, and otherwise an array
+Seed: TypeAlias = int | np.random.SeedSequence | np.random.BitGenerator | np.random.Generator | None
+
+# Asymmetry, or a negative eigenvalue, below this fraction of the largest entry is taken for rounding.
+MATRIX_ROUNDING = 1e-10
+
+
+def numeric(name: str, value: ArrayLike) -> NDArray[Any]:
+    """Return an array of real numbers of any type, with no copy where none is needed. Masked means NaN."""
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise ValueError(f"{name} must be a rectangular array of numbers, got {_brief(value)}") from None
+    if array.dtype.kind == "O" and all(_is_real_object(item) for item in array.flat):
+        array = array.astype(np.float64)
+    if array.dtype.kind not in "fiub":
+        raise TypeError(f"{name} must be real numbers, got {_brief(value)}")
+    if type(value) is not np.ndarray and hasattr(value, "_mask") and isinstance(value, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(value), np.nan, array)
+    return array
+
+
+def real(name: str, value: ArrayLike) -> Floats:
+    """Return a C-ordered float64 copy. NaN and infinity pass."""
+    return np.array(numeric(name, value), dtype=np.float64, order="C")
+
+
+def require(name: str, values: NDArray[Any], valid: ArrayLike, what: str) -> None:
+    """Raise a ValueError about the first of `values` that is not `valid`: "`name` must be `what`"."""
+    valid = np.asarray(valid)
+    if valid.all() if valid.ndim else valid:
+        return
+    index = tuple(int(i) for i in np.unravel_index(np.argmin(valid), valid.shape))
+    place = f" at index {index[0] if len(index) == 1 else index}" if index else ""
+    got = np.broadcast_to(values, valid.shape)[index].item()
+    raise ValueError(f"{name} must be {what}, got {got!r}{place}")
+
+
+def finite(name: str, value: ArrayLike) -> Floats:
+    array = real(name, value)
+    require(name, array, np.isfinite(array), "finite")
+    return array
+
+
+def positive(name: str, value: ArrayLike, *, allow_inf: bool = False) -> Floats:
+    array = real(name, value)
+    if allow_inf:
+        require(name, array, array > 0, "positive")
+    else:
+        require(name, array, (array > 0) & (array < np.inf), "positive and finite")
+    return array
+
+
+def nonnegative(name: str, value: ArrayLike) -> Floats:
+    array = real(name, value)
+    require(name, array, (array >= 0) & (array < np.inf), "non-negative and finite")
+    return array
+
+
+def between(name: str, value: ArrayLike, low: float, high: float) -> Floats:
+    """Require values strictly between `low` and `high`."""
+    array = real(name, value)
+    require(name, array, (array > low) & (array < high), f"strictly between {low:g} and {high:g}")
+    return array
+
+
+def whole(name: str, value: ArrayLike, least: int = 1, most: float = np.inf) -> Floats:
+    """Require whole numbers from `least` to `most`. They come back as floats."""
+    array = real(name, value)
+    valid = (array >= least) & (array < np.inf) & (array == np.floor(array))
+    require(name, array, valid, f"a whole number of at least {least}")
+    if most < np.inf:
+        require(name, array, array <= most, f"at most the limit of {most:,.0f}")
+    return array
+
+
+def scalar(name: str, array: Floats) -> float:
+    """Return the one number in an array that another check has passed."""
+    if array.ndim:
+        raise ValueError(f"{name} must be a single number, got shape {array.shape}")
+    return float(array)
+
+
+def choice(name: str, value: object, options: Collection[object]) -> None:
+    if not isinstance(value, str | numbers.Number | None) or value not in options:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, got {_brief(value)}")
+
+
+def common_shape(**shapes: tuple[int, ...]) -> tuple[int, ...]:
+    """Return the shape that the named shapes broadcast to."""
+    try:
+        return np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        listed = ", ".join(f"{name} {shape}" for name, shape in shapes.items())
+        raise ValueError(f"these shapes do not broadcast together: {listed}") from None
+
+
+def vector(name: str, value: ArrayLike, size: int) -> Floats:
+    array = finite(name, value)
+    if array.shape != (size,):
+        raise ValueError(f"{name} must have shape ({size},), got shape {array.shape}")
+    return array
+
+
+def square(name: str, value: ArrayLike, size: int | None = None, *, most: int | None = None) -> Floats:
+    """Require a finite square matrix: of order `size` if that is given, and of order `most` at the most."""
+    array = numeric(name, value)
+    shape = array.shape
+    if len(shape) != 2 or shape[0] != shape[1] or size not in (None, shape[0]):
+        wanted = "be a square matrix" if size is None else f"have shape ({size}, {size})"
+        raise ValueError(f"{name} must {wanted}, got shape {shape}")
+    if most is not None and shape[0] > most:
+        raise ValueError(f"{name} has order {shape[0]:,}, past the limit of {most:,}")
+    return finite(name, array)
+
+
+def symmetric(name: str, value: ArrayLike, size: int | None = None, *, most: int | None = None) -> Floats:
+    """As `square`, and symmetric up to rounding, which is averaged away."""
+    array = square(name, value, size, most=most)
+    half = array / 2
+    require(name, array, abs(half - half.T) <= MATRIX_ROUNDING * abs(half).max(initial=0), "symmetric")
+    return half + half.T
+
+
+def _is_real_object(item: object) -> bool:
+    # Decimal is a Number, but neither Real nor Complex.
+    return isinstance(item, numbers.Real) or (
+        isinstance(item, numbers.Number) and not isinstance(item, numbers.Complex)
+    )
+
+
+def _brief(value: object) -> str:
+    text = " ".join(repr(value).split())
+    return text if len(text) <= 80 else text[:77] + "..."

@@ -1,0 +1,1 @@
+"""The distribution classes. Import them from `qforms`."""
