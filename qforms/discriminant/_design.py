@@ -1,0 +1,139 @@
+"""A rule and the numbers that its error rate depends on, checked and broadcast."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _arguments as check
+from .._arguments import Floats, Result
+from ._reduction import Margin, Side, reduce_margin
+
+RULES = ("linear", "likelihood-ratio", "quadratic")
+KINDS = ("optimal", "actual", "apparent")
+COVARIANCES = ("known", "estimated")
+POPULATIONS = (1, 2, "mean")
+
+# Rounding moves a rate by about 1e-16 sqrt(p).
+MOST_DIMENSIONS = 1e12
+MOST_SAMPLES = 1e15
+# These keep every intermediate product far from overflow.
+LARGEST_DELTA = 1e20
+LARGEST_RATIO = 1e20
+LARGEST_CUTOFF = 1e60
+MOST_RATES = 10**9
+# Designs are taken this many at a time, which keeps the temporary arrays within a few megabytes.
+PIECE = 16384
+
+
+class Design(NamedTuple):
+    """The numbers of `error_rate`. Known means count as samples of infinite size."""
+
+    p: Floats
+    delta: Floats
+    n1: Floats
+    n2: Floats
+    ratio: Floats
+    cutoff: Floats
+
+    @property
+    def pooled_df(self) -> Floats:
+        return self.n1 + self.n2 - 2
+
+    def margin(self, rule: str, population: int, apparent: bool = False) -> tuple[Margin, Floats]:
+        """Return the rule's margin over all p coordinates, and the threshold below which it errs.
+
+        The unit is population 1's standard deviation, so that its variance and `ratio` are both exact.
+        """
+        p, delta, n1, n2, ratio, cutoff = self
+        mean_variance = (1 + ratio) / 2
+        if rule == "quadratic":
+            w1, w2, excess = 0.5, 0.5 / ratio, 0.5 * (1 - ratio) / ratio
+            cutoff = cutoff - 0.5 * p * np.log(ratio)
+        elif rule == "linear":
+            w1 = w2 = 0.5 / mean_variance
+            excess = 0.0
+        else:
+            w1, w2 = (1 / (mean_variance * (1 + 1 / n)) for n in (n1, n2))
+            excess = (1 / (n1 + 1) - 1 / (n2 + 1)) / mean_variance
+        first, second = Side(1.0, 1 / n1, w1), Side(ratio, ratio / n2, w2)
+        separation = delta * delta * mean_variance
+        if population == 1:
+            return reduce_margin(first, second, excess, separation, apparent), cutoff
+        return reduce_margin(second, first, -excess, separation, apparent), -cutoff
+
+
+def check_options(rule: str, population: int | str, kind: str, covariance: str) -> None:
+    """Refuse an unknown option, and a combination that has no exact answer here."""
+    check.choice("rule", rule, RULES)
+    check.choice("population", population, POPULATIONS)
+    check.choice("kind", kind, KINDS)
+    check.choice("covariance", covariance, COVARIANCES)
+    if covariance == "estimated" and kind != "optimal" and (rule == "quadratic" or kind == "apparent"):
+        culprit = "rule='quadratic'" if rule == "quadratic" else "kind='apparent'"
+        raise ValueError(
+            f"there is no exact rate for covariance='estimated' with {culprit}: an estimated covariance is "
+            "covered for the actual error of the linear and likelihood-ratio rules"
+        )
+
+
+def check_numbers(
+    p: ArrayLike,
+    delta: ArrayLike,
+    n1: ArrayLike | None,
+    n2: ArrayLike | None,
+    ratio: ArrayLike = 1,
+    cutoff: ArrayLike = 0,
+    *,
+    trained: bool = True,
+    estimated: bool = False,
+) -> Design:
+    """Return the numbers as arrays that broadcast together. Sample sizes count only if the rule is `trained`."""
+    if trained and (n1 is None or n2 is None):
+        raise ValueError(f"n1 and n2 are needed for a rule that is trained on samples, got {n1=} and {n2=}")
+    design = Design(
+        check.whole("p", p, 1, MOST_DIMENSIONS),
+        _within("delta", delta, 0, LARGEST_DELTA),
+        check.whole("n1", 1 if n1 is None else n1, 1, MOST_SAMPLES),
+        check.whole("n2", 1 if n2 is None else n2, 1, MOST_SAMPLES),
+        _within("ratio", ratio, 1 / LARGEST_RATIO, LARGEST_RATIO),
+        _within("cutoff", cutoff, -LARGEST_CUTOFF, LARGEST_CUTOFF),
+    )
+    shape = shape_of(design)
+    if math.prod(shape) > MOST_RATES:
+        raise ValueError(f"the result has shape {shape}, past the limit of {MOST_RATES:,} values")
+    if not trained:
+        return design._replace(n1=design.n1 * np.inf, n2=design.n2 * np.inf)
+    if estimated:
+        why = "1 for covariance='estimated', as there is no exact rate when unequal covariances are pooled"
+        check.require("ratio", design.ratio, design.ratio == 1, why)
+        why = "at least p: with too few samples for the dimension, the pooled covariance is singular"
+        check.require("n1 + n2 - 2", design.pooled_df, design.pooled_df >= design.p, why)
+    return design
+
+
+def shape_of(design: Design) -> tuple[int, ...]:
+    shapes = {name: array.shape for name, array in design._asdict().items() if array.ndim}
+    return check.common_shape(**shapes) if shapes else ()
+
+
+def over_designs(rate: Callable[[Design, int], Floats], design: Design, population: int | str) -> Result:
+    """Return ``rate(flat design, 1 or 2)``, or the mean of the two, in the shape that `design` broadcasts to."""
+    shape = shape_of(design)
+    arrays = [np.broadcast_to(array, shape) for array in design] if shape else design
+    rates = np.empty(math.prod(shape))
+    for start in range(0, rates.size, PIECE):
+        piece = Design(*(array.flat[start : start + PIECE] for array in arrays))
+        found = (
+            (rate(piece, 1) + rate(piece, 2)) / 2 if population == "mean" else rate(piece, int(population))
+        )
+        rates[start : start + PIECE] = found
+    return rates.reshape(shape)[()]
+
+
+def _within(name: str, value: ArrayLike, low: float, high: float) -> Floats:
+    array = check.real(name, value)
+    check.require(name, array, (array >= low) & (array <= high), f"within the limits of {low:g} and {high:g}")
+    return array
