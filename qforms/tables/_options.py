@@ -1,0 +1,99 @@
+"""The command's options: the common ones, and those of one table's grid."""
+
+import argparse
+import math
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+from ._declaration import Label, Table, spell
+from ._evaluation import DEFAULT_SEED
+from ._formats import FORMATS
+
+MOST_DIGITS = 17
+MOST_REPLICATIONS = 10_000_000
+LARGEST_WHOLE = 2**53
+_GRID = "grid_"  # keeps a key apart from the names of the common options
+
+
+def make_parser(table: Table | None) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="python -m qforms.tables",
+        description=table.title if table else "Recompute a table of one of the papers, or list them all.",
+        epilog=None if table else "NAME --help shows the options that choose that table's grid.",
+        allow_abbrev=False,
+    )
+    add = parser.add_argument
+    add("name", nargs="?", metavar="NAME", help="the table to print")
+    add("--all", action="store_true", help="every table")
+    add("--format", choices=FORMATS, help="text unless given; csv has one unrounded cell a row")
+    add("--digits", type=_whole(0, MOST_DIGITS), metavar="N", help="decimals, in place of the paper's")
+    add("--compare", action="store_true", help="show the printed values too, and mark those that disagree")
+    add(
+        "--seed", type=_whole(0, 2**64), metavar="N", help=f"for simulated cells; {DEFAULT_SEED} unless given"
+    )
+    add("--replications", type=_whole(2, MOST_REPLICATIONS), metavar="N", help="for simulated cells")
+    add("--out", type=Path, metavar="DIR", help="write NAME.csv and NAME.md to this folder")
+    add("--check", type=Path, metavar="DIR", help="exit with status 1 unless this folder is current")
+    if table:
+        grid = parser.add_argument_group("grid", "Each takes one or more values, in place of the paper's.")
+        for key, defaults in table.defaults.items():
+            shown = ", ".join(
+                dict.fromkeys(map(spell, defaults)) if key in table.grid else map(spell, defaults)
+            )
+            grid.add_argument(
+                *dict.fromkeys([f"--{key.replace('_', '-')}", f"--{key}"]),
+                dest=_GRID + key,
+                nargs="+",
+                type=_labels(defaults, key in table.free_text),
+                metavar="X",
+                help=shown.replace("%", "%%"),
+            )
+    return parser
+
+
+def chosen_grid(options: argparse.Namespace) -> dict[str, list[Label]]:
+    """Return the values that the user gave for each key."""
+    return {
+        name.removeprefix(_GRID): [label for word in words for label in word]
+        for name, words in vars(options).items()
+        if name.startswith(_GRID) and words
+    }
+
+
+def _whole(least: int, most: int) -> Callable[[str], int]:
+    def parse(text: str) -> int:
+        try:
+            if least <= int(text) <= most:
+                return int(text)
+        except ValueError:
+            pass
+        raise argparse.ArgumentTypeError(f"must be a whole number from {least} to {most:,}, got {text!r}")
+
+    return parse
+
+
+def _labels(defaults: Sequence[Label], free: bool) -> Callable[[str], list[Label]]:
+    """Return a parser of one word of the command line into labels of the same kind as the `defaults`."""
+
+    def text(word: str) -> list[Label]:
+        if not free and word not in defaults:
+            allowed = ", ".join(map(repr, dict.fromkeys(defaults)))
+            raise argparse.ArgumentTypeError(f"must be one of {allowed}, got {word!r}")
+        return [word]
+
+    def number(word: str) -> float:
+        try:
+            value = float(word)
+        except ValueError:
+            value = math.nan
+        if math.isnan(value):
+            raise argparse.ArgumentTypeError(f"must be numbers, got {word!r}")
+        if not all(isinstance(default, int) for default in defaults):
+            return value
+        if not (value.is_integer() and abs(value) <= LARGEST_WHOLE):
+            raise argparse.ArgumentTypeError(f"must be whole numbers, got {word!r}")
+        return int(value)
+
+    if any(isinstance(default, str) for default in defaults):
+        return text
+    return lambda word: [number(part) for part in word.removesuffix(",").split(",")]

@@ -1,0 +1,247 @@
+import csv
+import dataclasses
+import math
+import os
+import subprocess
+import sys
+
+import pytest
+
+from qforms.tables import _catalogue, _evaluation
+from qforms.tables._command import main
+from qforms.tables._comparison import compare, read_printed
+from qforms.tables._declaration import Cell, Table
+from qforms.tables._evaluation import evaluate
+from qforms.tables._layout import rounded
+
+
+def powers(base, power, n1, n2):
+    if base < 0:
+        raise ValueError(f"base must be positive, got {base}")
+    return {"up_%": base**power * n1, "down": -(base**-power) * n2}
+
+
+def coin(side, heads, rng, replications):
+    share = (rng.random(replications) < heads).mean()
+    return {"drawn": Cell(share, math.sqrt(share * (1 - share) / replications)), "exact": heads}
+
+
+POWERS = Table(
+    name="toy-1",
+    title="Powers",
+    grid={"base": (1.5, 3.0), "power": (1, 2), "n1,n2": ((1, 2),)},
+    compute=powers,
+    rows=("base",),
+    columns=("power", "quantity"),
+    digits=2,
+)
+COIN = Table(
+    name="toy-2",
+    title="A coin",
+    grid={"side": ("left", "4.4"), "heads": (0.25, 0.5)},
+    compute=coin,
+    rows=("side", "heads"),
+    columns=("quantity",),
+    digits=3,
+    replications=400,
+)
+
+
+@pytest.fixture
+def run(monkeypatch, capsys):
+    monkeypatch.setattr(_catalogue, "_declared", lambda prefix: [COIN, POWERS])
+
+    def run(*arguments, status=0):
+        assert main([str(word) for word in arguments]) == status
+        out, err = capsys.readouterr()
+        assert not (out if status == 2 else err)
+        return out or err
+
+    return run
+
+
+def rows(text):
+    return list(csv.DictReader(text.splitlines()))
+
+
+def test_text_has_blocks_and_nested_headings(run):
+    assert run("toy-1").splitlines() == [
+        "toy-1: Powers",
+        "",
+        "n1=1, n2=2",
+        "      - power=1 -  - power=2 -",
+        "base  up_%   down  up_%   down",
+        "----  ----  -----  ----  -----",
+        " 1.5  1.50  -1.33  2.25  -0.89",
+        "   3  3.00  -0.67  9.00  -0.22",
+    ]
+
+
+def test_markdown_and_latex_escape_their_own_signs(run):
+    markdown, latex = run("toy-1", "--format", "markdown"), run("toy-1", "--format", "latex", "--digits", 1)
+    assert r"| base | power=1<br>up\_% | power=1<br>down |" in markdown
+    assert "| 3 | 3.00 | -0.67 | 9.00 | -0.22 |" in markdown
+    assert r"\multicolumn{2}{c}{power=2}" in latex
+    assert r"base & up\_\% & down" in latex
+    assert r"3 & 3.0 & $-$0.7 & 9.0 & $-$0.2 \\" in latex
+
+
+def test_csv_is_unrounded_on_the_chosen_grid(run):
+    found = rows(run("--format", "csv", "toy-1", "--base", "7,2", "--power", 1, 1, "--n1", 1, 5))
+    assert len(found) == 8
+    assert found[3] == {
+        "base": "7",
+        "power": "1",
+        "n1": "5",
+        "n2": "2",
+        "quantity": "down",
+        "value": repr(-2 / 7),
+    }
+
+
+def test_batched_axes_give_the_same_cells():
+    batched = dataclasses.replace(POWERS, batched=("n1,n2", "power"))
+    looped, whole = (evaluate(table, {"n1": [1, 2, 3]}).cells for table in (POWERS, batched))
+    assert [cell.labels for cell in looped] == [cell.labels for cell in whole]
+    assert [cell.value for cell in looped] == pytest.approx([cell.value for cell in whole], rel=1e-15)
+
+
+def test_a_simulated_cell_depends_on_the_seed_but_not_on_the_rest_of_the_grid(run):
+    def last_drawn(*options):
+        return rows(run("toy-2", "--format", "csv", *options))[-2]
+
+    assert last_drawn() == last_drawn("--heads", 0.5, "--side", "4.4") != last_drawn("--seed", 1)
+    assert float(last_drawn("--replications", 10000)["se"]) == pytest.approx(0.005, rel=0.01)
+    assert "(0.025)" in run("toy-2")
+
+
+@pytest.mark.parametrize(
+    ("value", "up", "text"),
+    [
+        (0.125, False, "0.13"),
+        (0.121, True, "0.13"),
+        (1e-17, True, "0.00"),
+        (-0.001, False, "0.00"),
+        (0.07, True, "0.07"),
+        (math.inf, False, "inf"),
+        (1e30, False, "1" + 30 * "0" + ".00"),
+    ],
+)
+def test_rounding(value, up, text):
+    assert rounded(value, 2, up) == text
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("toy-3", "toy-1  Powers\ntoy-2  A coin"),
+        ("toy --k 3", "no table 'toy'"),
+        ("toy-1 --digits -1", "from 0 to 17"),
+        ("toy-1 --power 1.5", "whole numbers"),
+        ("toy-1 --base nan", "must be numbers"),
+        ("toy-1 --base -2", "base must be positive"),
+        ("toy-1 --n1 1 2 --n2 1 2 3", "go together"),
+        ("toy-1 --heads 1", "unrecognized"),
+        ("toy-1 --seed 0", "no simulated cells"),
+        ("toy-1 --all", "not both"),
+        ("toy-2 --side up", "one of 'left'"),
+        ("toy-2 --replications 1", "from 2"),
+        ("--digits 0", "name or --all"),
+        ("--all --format csv", "--out"),
+        ("--check no-such-folder", "not a folder"),
+        (f"toy-1 --base {'1,' * 1001} --power {'1,' * 1001}", "past the limit"),
+    ],
+    ids=lambda text: text[:30],
+)
+def test_misuse_gets_a_message_and_status_two(run, arguments, message):
+    assert message in run(*arguments.split(), status=2)
+
+
+@pytest.mark.parametrize(
+    ("file", "old", "new", "fault"),
+    [
+        ("toy-1.csv", ",2.25", ",2.2500000000001", None),
+        ("toy-1.csv", ",2.25", ",2.250001", "should be 2.25"),
+        ("toy-1.csv", "1.5,1", "1.6,1", "other cells"),
+        ("toy-1.csv", "value", "worth", "damaged"),
+        ("toy-1.md", "2.25", "2.26", "does not match"),
+        ("toy-2.csv", "exact,0.25", "exact,0.2501", "should be 0.25"),
+    ],
+)
+def test_check_tells_a_stale_folder_from_rounding(run, tmp_path, file, old, new, fault):
+    run("--all", "--out", tmp_path)
+    text = (tmp_path / file).read_text()
+    assert old in text
+    (tmp_path / file).write_text(text.replace(old, new))
+    assert (fault or "is current") in run("--check", tmp_path, status=int(fault is not None))
+
+
+def test_check_finds_missing_and_stray_files(run, tmp_path):
+    run("--all", "--out", tmp_path)
+    (tmp_path / "toy-1.csv").rename(tmp_path / "toy-9.csv")
+    report = run("--check", tmp_path, status=1)
+    assert "toy-1: cannot read" in report
+    assert "toy-9: there is no such table" in report
+
+
+def test_progress_shows_on_a_terminal_alone(monkeypatch, capsys):
+    monkeypatch.setattr(_evaluation, "QUIET_SECONDS", 0)
+    evaluate(POWERS)
+    assert not capsys.readouterr().err
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    evaluate(POWERS)
+    assert "75%" in capsys.readouterr().err
+
+
+def test_a_closed_pipe_gets_no_traceback():
+    reading, writing = os.pipe()
+    os.close(reading)
+    with os.fdopen(writing, "w") as pipe:
+        done = subprocess.run(
+            [sys.executable, "-m", "qforms.tables", "--help"], stdout=pipe, stderr=subprocess.PIPE
+        )
+    assert not done.stderr
+
+
+def test_comparison_allows_one_unit_and_marks_the_rest(run, monkeypatch):
+    table = Table(
+        name="srivastava-aoshima-1",  # printed as 4.18 and 4.27
+        title="",
+        grid={"p": (2, 3, 99), "alpha": (0.01,)},
+        compute=lambda p, alpha: 4.28,
+        rows=("p",),
+        columns=("alpha",),
+        digits=2,
+    )
+    monkeypatch.setattr(_catalogue, "_declared", lambda prefix: [table, POWERS])
+    text = run(table.name, "--compare")
+    assert "4.28 [4.18]!" in text
+    assert "4.28 [4.27]\n" in text
+    assert "1 of 2 agree" in text
+    assert [row["agrees"] for row in rows(run(table.name, "--compare", "--format", "csv"))] == [
+        "no",
+        "yes",
+        "",
+    ]
+    assert "no printed values" in run("toy-1", "--compare")
+
+    lenient = dataclasses.replace(table, tolerance=lambda cell, printed: 0.2 if cell["p"] == 2 else None)
+    simulated = dataclasses.replace(
+        table, compute=lambda **_: Cell(4.28, 0.01), replications=100, printed_replications=10
+    )
+    for each in (lenient, simulated):
+        assert [verdict.agrees for verdict in compare(evaluate(each)).values()] == [True, True]
+
+
+def test_wide_and_mislabelled_printed_files():
+    wide = dataclasses.replace(
+        COIN,
+        name="srivastava-aoshima-6",
+        grid={"procedure": ("proposed",), "m": (10,), "n_total_opt": (100,)},
+        rows=(),
+        repair=lambda row: {"m": "31"} if row["m"] == "30" else None,
+    )
+    paper = read_printed(wide)
+    assert (paper["4.4", "10", "100", "CP"].value, paper["4.4", "10", "100", "CP"].se) == (0.969, 0.00173)
+    assert ("4.4", "10", "100", "N0_mean") not in paper
+    assert paper["proposed", "31", "100", "total"].wrong_labels == "m=30"
