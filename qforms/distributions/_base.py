@@ -68,7 +68,7 @@ class Distribution(ABC):
         return np.ones_like(log_tail), np.ones_like(log_tail)
 
     def _invert(self, upper: bool, q: Floats, rows: Indices, x: Floats) -> Floats:
-        """Write the quantiles to `x`. Return the relative error in probability where it is too large, or 0."""
+        """Write the quantiles to `x`. Return the relative error in probability where too large, or 0."""
         from ._quantiles import solve_quantiles
 
         return solve_quantiles(self, upper, q, rows, x)
@@ -173,7 +173,7 @@ class Distribution(ABC):
         return self._per_member(self._moment(order, False) if order else 1.0)
 
     def stats(self, moments: str = "mv") -> Result:
-        """Return those of the mean, variance, skewness and excess kurtosis that "mvsk" names, in that order."""
+        """Return the mean, variance, skewness and excess kurtosis, or those that "mvsk" picks."""
         makers = {
             "m": self.mean,
             "v": self.var,

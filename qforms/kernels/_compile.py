@@ -68,3 +68,8 @@ def jit(function: Function) -> Function:
     compiles and runs faster. The entry point allocates.
     """
     return cast(Function, register_jitable(_nrt=False, **_OPTIONS)(function))
+
+
+def inlined(function: Function) -> Function:
+    """As `jit`, and always inlined, so that lanes stay in registers."""
+    return cast(Function, register_jitable(_nrt=False, forceinline=True, **_OPTIONS)(function))

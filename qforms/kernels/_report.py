@@ -67,7 +67,7 @@ def record_tail(
 
 @kernel
 def finish(report: Floats, log: bool, rtol: float, atol: float, values: Floats) -> int:
-    """Write the values or their logarithms. Return how many miss both tolerances, and zero the others' errors."""
+    """Write the values or their logarithms. Count the misses, and zero the errors of the rest."""
     missed = 0
     for i in range(values.size):
         log_value, error = report[LOG_VALUE, i], report[ERROR, i]
