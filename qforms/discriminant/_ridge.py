@@ -152,16 +152,26 @@ def leave_one_out_errors(sample: PooledSample, difference: Floats, prior: float 
     return _error_rates(sample, np.stack(margins, -2), prior)
 
 
-def draw_resample(rng: np.random.Generator | np.random.RandomState, n1: int, n2: int, *batch: int) -> Indices:
-    """Return the rows of one bootstrap sample, drawn within each class."""
-    return np.concatenate([rng.choice(n1, (*batch, n1)), n1 + rng.choice(n2, (*batch, n2))], -1)
+def draw_resamples(
+    rng: np.random.Generator | np.random.RandomState, n1: int, n2: int, *batch: int
+) -> Indices:
+    """Return the rows of each bootstrap sample, drawn within each class. The first axis runs over those."""
+    shape = BOOTSTRAP_SAMPLES, *batch
+    return np.concatenate([rng.choice(n1, (*shape, n1)), n1 + rng.choice(n2, (*shape, n2))], -1)
 
 
-def bootstrap_errors(sample: PooledSample, difference: Floats, rows: Indices, prior: float = 0.5) -> Floats:
-    """Return the error rate on the whole sample of the rule from the given `rows`, at each point of `GRID`.
+def bootstrap_errors(
+    sample: PooledSample, difference: Floats, resamples: Indices, prior: float = 0.5
+) -> Floats:
+    """Return the mean error rate on the whole sample of the rules from `resamples`, at each point of `GRID`.
 
     A singular rule counts as wrong on every point.
     """
+    d = sample.rotate(difference)[..., None, :]
+    return np.mean([_error_rates(sample, _resample_margins(sample, d, rows), prior) for rows in resamples], 0)
+
+
+def _resample_margins(sample: PooledSample, d: Floats, rows: Indices) -> Floats:
     drawn = np.take_along_axis(sample.residuals, rows[..., None], -2)
     first, second = drawn[..., : sample.n1, :], drawn[..., sample.n1 :, :]
     shift1, shift2 = first.mean(-2, keepdims=True), second.mean(-2, keepdims=True)
@@ -171,13 +181,11 @@ def bootstrap_errors(sample: PooledSample, difference: Floats, rows: Indices, pr
     shrunk = np.stack([resample.shrink(ridge) for ridge in GRID], -2)
     regular = shrunk[..., -1:] > SINGULAR_VALUE**2 * sample.variances[..., None, :1]
 
-    d = sample.rotate(difference)[..., None, :]
-    back = np.swapaxes(resample.axes, -1, -2)
-    weights = ((d + shift1 - shift2) @ back / np.where(regular, shrunk, 1)) @ resample.axes
+    weights = ((d + shift1 - shift2) @ resample.axes.mT / np.where(regular, shrunk, 1)) @ resample.axes
     centred = sample.signs[:, None] * (sample.residuals - (shift1 + shift2) / 2)
-    margins = weights @ np.swapaxes(centred, -1, -2)
-    margins += np.where(regular, weights @ np.swapaxes(d, -1, -2) / 2, -np.inf)
-    return _error_rates(sample, margins, prior)
+    margins = weights @ centred.mT
+    margins += np.where(regular, weights @ d.mT / 2, -np.inf)
+    return margins
 
 
 def best_on_grid(sample: PooledSample, errors: Floats) -> Floats:

@@ -6,12 +6,11 @@ from numpy.typing import ArrayLike
 from .._arguments import Floats, choice, real, require, scalar
 from ._classifier import Covariance, TwoClassDiscriminant, random_source, require_samples
 from ._ridge import (
-    BOOTSTRAP_SAMPLES,
     PooledSample,
     best_on_grid,
     bootstrap_errors,
     closed_form_ridge,
-    draw_resample,
+    draw_resamples,
     leave_one_out_errors,
 )
 
@@ -118,12 +117,8 @@ class RidgeDiscriminant(TwoClassDiscriminant):
         if ridge == "loo":
             errors = leave_one_out_errors(sample, difference, self.priors_[0])
         else:
-            resamples = draw_resample(
-                random_source(self.random_state), sample.n1, sample.n2, BOOTSTRAP_SAMPLES
-            )
-            errors = np.mean(
-                [bootstrap_errors(sample, difference, rows, self.priors_[0]) for rows in resamples], 0
-            )
+            resamples = draw_resamples(random_source(self.random_state), sample.n1, sample.n2)
+            errors = bootstrap_errors(sample, difference, resamples, self.priors_[0])
         return float(best_on_grid(sample, errors))
 
     def _midpoint(self) -> Floats:

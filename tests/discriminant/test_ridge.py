@@ -9,7 +9,7 @@ from qforms.discriminant._ridge import (
     GRID,
     PooledSample,
     bootstrap_errors,
-    draw_resample,
+    draw_resamples,
     leave_one_out_errors,
 )
 
@@ -73,8 +73,8 @@ def test_updates_match_refits(shape, prior):
     sample, difference = PooledSample.decompose(residuals, shape[0], shape[2]), means[0] - means[1]
     got = leave_one_out_errors(sample, difference, prior)
     np.testing.assert_allclose(got, refitted_loo(X, y, prior), atol=1e-12)
-    for rows in draw_resample(np.random.default_rng(2), *shape[:2], 5):
-        got = bootstrap_errors(sample, difference, rows, prior)
+    for rows in draw_resamples(np.random.default_rng(2), *shape[:2])[:5]:
+        got = bootstrap_errors(sample, difference, rows[None], prior)
         np.testing.assert_allclose(got, refitted_bootstrap(X, y, rows, prior), atol=1e-12)
 
 
@@ -83,7 +83,7 @@ def test_updates_match_refits(shape, prior):
 def test_the_estimator_takes_the_first_minimum(shape, seed):
     X, y = data(*shape, seed)
     prior = shape[0] / len(y)
-    resamples = draw_resample(np.random.RandomState(0), *shape[:2], 25)
+    resamples = draw_resamples(np.random.RandomState(0), *shape[:2])
     for ridge, expected in [
         (0.25, 0.25),
         ("loo", first_minimum(refitted_loo(X, y, prior))),

@@ -1,0 +1,39 @@
+"""Average a simulation over many replications, in bounded memory."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._arguments import Floats, nonnegative, require
+
+# A batch has about this many numbers in its largest array, for each distance. That stays within a cache.
+BATCH_NUMBERS = 2**16
+# The papers have 4 or 5 distances, up to 4. These limits keep a batch within a few hundred megabytes, and
+# keep the rounding error of a squared distance far below the simulation's own.
+MOST_DISTANCES = 100
+LARGEST_DISTANCE = 1e6
+
+
+def replicate(simulate: Callable[[int], Floats], replications: int, numbers: int) -> tuple[Floats, Floats]:
+    """Return the mean and the standard error over the last axis of ``simulate(count)``.
+
+    One replication holds about so many `numbers` at once.
+    """
+    batch = max(1, BATCH_NUMBERS // numbers)
+    first = simulate(min(batch, replications))
+    origin = first[..., :1]  # near the mean, so that the sum of squares does not cancel
+    total, squares = np.sum(first - origin, -1), np.sum((first - origin) ** 2, -1)
+    for done in range(batch, replications, batch):
+        offsets = simulate(min(batch, replications - done)) - origin
+        total, squares = total + offsets.sum(-1), squares + np.sum(offsets**2, -1)
+    variance = np.maximum(squares - total**2 / replications, 0) / (replications - 1)
+    return origin[..., 0] + total / replications, np.sqrt(variance / replications)
+
+
+def shared_distances(name: str, values: Floats) -> Floats:
+    """Check the distances between the populations that are to share one simulation's random numbers."""
+    if values.size > MOST_DISTANCES:
+        raise ValueError(f"{name} has {values.size:,} values, past the limit of {MOST_DISTANCES}")
+    distances = nonnegative(name, values)
+    require(name, distances, distances <= LARGEST_DISTANCE, f"at most the limit of {LARGEST_DISTANCE:g}")
+    return distances
