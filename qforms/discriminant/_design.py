@@ -90,7 +90,7 @@ def check_numbers(
     trained: bool = True,
     estimated: bool = False,
 ) -> Design:
-    """Return the numbers as arrays that broadcast together. Sample sizes count only if the rule is `trained`."""
+    """Return the numbers as arrays that broadcast. Sample sizes count only if the rule is `trained`."""
     if trained and (n1 is None or n2 is None):
         raise ValueError(f"n1 and n2 are needed for a rule that is trained on samples, got {n1=} and {n2=}")
     design = Design(
@@ -120,7 +120,7 @@ def shape_of(design: Design) -> tuple[int, ...]:
 
 
 def over_designs(rate: Callable[[Design, int], Floats], design: Design, population: int | str) -> Result:
-    """Return ``rate(flat design, 1 or 2)``, or the mean of the two, in the shape that `design` broadcasts to."""
+    """Return ``rate(flat design, 1 or 2)``, or the mean of the two, in the shape of the whole design."""
     shape = shape_of(design)
     arrays = [np.broadcast_to(array, shape) for array in design] if shape else design
     rates = np.empty(math.prod(shape))

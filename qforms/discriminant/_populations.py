@@ -1,43 +1,217 @@
-"""Checks on the means and covariances of two normal populations."""
+"""Error rates for any two normal populations, given by their means and covariances."""
+
+import math
+from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.linalg import solve_triangular
+from scipy.special import ndtr
 
-from .._arguments import Floats, finite, numeric, require, symmetric, vector
+from .. import _arguments as check
+from .._arguments import Floats, Result
+from ..distributions._quadratic_form import QuadraticForm
+from ._design import LARGEST_DELTA, LARGEST_RATIO, MOST_SAMPLES, POPULATIONS, Design
+from ._reduction import ROUNDING, chance_below_zero, form_of
 
-# A dense decomposition of this order takes about a minute, and 200 MB a matrix.
-MOST_FEATURES = 5000
-MOST_SAMPLES = 10**9
-# Rounding moves an eigenvalue by about 1e-16 of the largest, so one below this has under four good digits.
-SINGULAR_EIGENVALUE = 1e-12
-
-
-def mean_pair(mean1: ArrayLike, mean2: ArrayLike) -> tuple[Floats, Floats]:
-    """Require two vectors of one length. A single number is a vector of length one."""
-    first = np.atleast_1d(numeric("mean1", mean1))
-    if first.ndim != 1 or not first.size:
-        raise ValueError(f"mean1 must be a vector that is not empty, got shape {first.shape}")
-    if first.size > MOST_FEATURES:
-        raise ValueError(f"mean1 has length {first.size:,}, past the limit of {MOST_FEATURES:,}")
-    return finite("mean1", first), vector("mean2", np.atleast_1d(numeric("mean2", mean2)), first.size)
+MOST_VARIABLES = 5000
+MOST_TERMS = 10**7  # the dimension times the number of sample sizes in one call
+PRIOR_ROUNDING = 1e-6  # lets single-precision priors sum to 1
 
 
-def principal_axes(name: str, cov: Floats) -> tuple[Floats, Floats]:
-    """Return the eigenvalues and the eigenvectors of a symmetric matrix that must be positive definite."""
-    variances, axes = np.linalg.eigh(cov)
-    if not variances[0] > SINGULAR_EIGENVALUE * variances[-1]:
-        raise ValueError(f"{name} must be positive definite, but it is indefinite, singular or nearly so")
-    return variances, axes
+class NormalPopulations:
+    """Two normal populations, and the errors of rules that tell them apart.
+
+    Every error method takes `population`: 1 or 2 for the chance of misclassifying an observation from that
+    population, or "mean", the default, for the mean of the two under the priors.
+
+    Parameters
+    ----------
+    mean1, mean2 : array_like, shape (p,)
+    cov1, cov2 : array_like, shape (p, p)
+        Positive definite. Without `cov2`, the two populations share `cov1`.
+    priors : array_like, shape (2,)
+        The probabilities of the two populations.
+
+    Examples
+    --------
+    >>> from qforms.discriminant import NormalPopulations
+    >>> pair = NormalPopulations([0, 0], [[1, 0], [0, 1]], [2, 1], [[1, 0], [0, 4]])
+    >>> print(pair.bayes_error().round(4), pair.expected_error(10, 10).round(4))
+    0.1319 0.1427
+    >>> print(pair.rule_error(b=[-1, 0], c=1).round(4))
+    0.1587
+    """
+
+    def __init__(
+        self,
+        mean1: ArrayLike,
+        cov1: ArrayLike,
+        mean2: ArrayLike,
+        cov2: ArrayLike | None = None,
+        *,
+        priors: ArrayLike = (0.5, 0.5),
+    ) -> None:
+        first = check.symmetric("cov1", cov1, most=MOST_VARIABLES)
+        p = len(first)
+        second = first if cov2 is None else check.symmetric("cov2", cov2, p)
+        self._means = check.vector("mean1", mean1, p), check.vector("mean2", mean2, p)
+        self._covs = first, second
+        root = _cholesky("cov1", first)
+        self._roots = root, root if np.array_equal(first, second) else _cholesky("cov2", second)
+        self._ratios, self._deltas = _canonical(*self._roots, *self._means)
+        shares = check.between("priors", check.vector("priors", priors, 2), 0, np.inf)
+        if abs(shares.sum() - 1) > PRIOR_ROUNDING:
+            raise ValueError(f"priors must sum to 1, got {shares.tolist()}")
+        self._priors = shares / shares.sum()
+
+    def __repr__(self) -> str:
+        priors = self._priors.tolist()
+        return f"<NormalPopulations: p={self._ratios.size}, delta={self.delta:.6g}, {priors=}>"
+
+    @property
+    def delta(self) -> float:
+        """The Mahalanobis distance between the means, under the mean of the two covariances."""
+        return math.hypot(*self._deltas)
+
+    def discriminant(
+        self, population: int, n1: ArrayLike | None = None, n2: ArrayLike | None = None
+    ) -> QuadraticForm:
+        """Return the law of the quadratic discriminant function log f1(x) - log f2(x) in `population`.
+
+        Directions in which the two variances are equal give the form its normal term. With `n1` and `n2`, the
+        function has the means of samples of these sizes in place of the true means, and they vary too.
+        """
+        check.choice("population", population, (1, 2))
+        sizes = (np.array(np.inf),) * 2 if n1 is None and n2 is None else self._sizes(n1, n2)
+        weights, spreads, constant = self._terms(int(population), *sizes, apparent=False)
+        sign = 1 if population == 1 else -1
+        return form_of(sign * weights, np.ones(1), spreads, sign * constant)
+
+    def bayes_error(self, population: int | str = "mean") -> Result:
+        """Return the error of the best of all rules, which picks the population that is likelier given x."""
+        return self._plug_in_error(population, np.array(np.inf), np.array(np.inf), apparent=False)
+
+    def expected_error(
+        self, n1: ArrayLike, n2: ArrayLike, population: int | str = "mean", *, kind: str = "actual"
+    ) -> Result:
+        """Return the expected error of the Bayes rule with sample means in place of the true ones.
+
+        The covariances are known, as in Murphy's section 4.5. `n1` and `n2` broadcast. `kind` is "actual"
+        for a new observation, or "apparent" for one of the training sample.
+        """
+        check.choice("kind", kind, ("actual", "apparent"))
+        return self._plug_in_error(population, *self._sizes(n1, n2), apparent=kind == "apparent")
+
+    def rule_error(
+        self, b: ArrayLike, c: ArrayLike = 0, *, A: ArrayLike | None = None, population: int | str = "mean"
+    ) -> Result:
+        """Return the actual error of the rule that picks population 1 when x'Ax + b'x + c > 0.
+
+        Without `A` the rule is linear, and the leading axes of `b` are a batch of rules that broadcasts with
+        `c`. A sure tie counts as half an error.
+        """
+        p = self._ratios.size
+        if A is not None:
+            matrix = check.square("A", A, p)
+            slope, offset = check.vector("b", b, p), check.scalar("c", check.finite("c", c))
+            if (matrix != -matrix.T).any():
+                return self._weigh(
+                    population, lambda source: self._quadratic_error(source, matrix, slope, offset)
+                )
+        slopes, offsets = check.finite("b", b), check.finite("c", c)
+        if slopes.shape[-1:] != (p,):
+            raise ValueError(f"b must have {p} entries on its last axis, got shape {slopes.shape}")
+        check.common_shape(rules=slopes.shape[:-1], c=offsets.shape)
+        return self._weigh(population, lambda source: self._linear_error(source, slopes, offsets))
+
+    def _weigh(self, population: int | str, error: Callable[[int], Floats]) -> Result:
+        check.choice("population", population, POPULATIONS)
+        if population != "mean":
+            return error(int(population))[()]
+        return np.minimum(self._priors[0] * error(1) + self._priors[1] * error(2), 1)
+
+    def _sizes(self, n1: ArrayLike | None, n2: ArrayLike | None) -> tuple[Floats, Floats]:
+        if n1 is None or n2 is None:
+            raise ValueError(f"n1 and n2 are both needed, got {n1=} and {n2=}")
+        first, second = check.whole("n1", n1, 1, MOST_SAMPLES), check.whole("n2", n2, 1, MOST_SAMPLES)
+        count = self._ratios.size * math.prod(check.common_shape(n1=first.shape, n2=second.shape))
+        if count > MOST_TERMS:
+            raise ValueError(
+                f"p times the number of sample sizes is {count:,}, past the limit of {MOST_TERMS:,}"
+            )
+        return first, second
+
+    def _terms(
+        self, population: int, n1: Floats, n2: Floats, apparent: bool
+    ) -> tuple[Floats, Floats, Floats]:
+        """Return the weights, spreads and constant of the log likelihood ratio in favour of `population`."""
+        axes = Design(np.ones(1), self._deltas, n1[..., None], n2[..., None], self._ratios, np.zeros(1))
+        margin, threshold = axes.margin("quadratic", population, apparent)
+        weights, spreads = margin.terms()
+        constant = (margin.shift - threshold).sum(axis=-1)
+        if np.isinf(n1).all():  # with the true means, one of each pair of terms vanishes
+            return weights[0] + weights[1], spreads[0] + spreads[1], constant
+        return np.concatenate(weights, axis=-1), np.concatenate(spreads, axis=-1), constant
+
+    def _plug_in_error(self, population: int | str, n1: Floats, n2: Floats, apparent: bool) -> Result:
+        def error(source: int) -> Floats:
+            weights, spreads, constant = self._terms(source, n1, n2, apparent)
+            prior_odds = math.log(self._priors[source - 1]) - math.log(self._priors[2 - source])
+            return chance_below_zero(weights, np.ones(1), spreads, constant + prior_odds)
+
+        return self._weigh(population, error)
+
+    def _quadratic_error(self, source: int, A: Floats, b: Floats, c: float) -> Floats:
+        score = QuadraticForm.from_matrix(A, self._means[source - 1], self._covs[source - 1], b=b, c=c)
+        return score.cdf(0.0) if source == 1 else score.sf(0.0)
+
+    def _linear_error(self, source: int, b: Floats, c: Floats) -> Floats:
+        # The rule does not change with its scale, which could overflow or underflow in the square.
+        size = abs(b).max(axis=-1)
+        size = size + (size == 0)
+        unit = b / size[..., None]
+        with np.errstate(divide="ignore", over="ignore"):
+            centre = unit @ self._means[source - 1] + c / size
+            z = centre / (np.hypot.reduce(unit @ self._roots[source - 1], axis=-1, initial=0) + (centre == 0))
+        return ndtr(-z if source == 1 else z)
 
 
-def whitener(name: str, cov: ArrayLike | None, p: int) -> Floats:
-    """Return W such that W·cov·W' is the identity, whatever the variables' units. None is the identity."""
-    if cov is None:
-        return np.eye(p)
-    matrix = symmetric(name, cov, p)
-    diagonal = np.diag(matrix)
-    require(f"the diagonal of {name}", diagonal, diagonal > 0, "positive")
-    units = np.sqrt(diagonal)
-    # A correlation past 1 is refused in any case; the clip keeps an overflow out of the decomposition.
-    variances, axes = principal_axes(name, np.clip(matrix / units / units[:, None], -2, 2))
-    return axes.T / np.sqrt(variances)[:, None] / units
+def _cholesky(name: str, cov: Floats) -> Floats:
+    """Return the factor of a matrix that is positive definite beyond rounding, in whatever units."""
+    variances = np.diag(cov)
+    if not variances.size:
+        raise ValueError(f"{name} must have at least one row, got shape {cov.shape}")
+    check.require(name, variances, variances > 0, "positive definite, so positive on its diagonal")
+    deviations = np.sqrt(variances)
+    with np.errstate(over="ignore"):
+        correlation = np.clip(cov / deviations / deviations[:, None], -2, 2)  # past 1 it fails below
+    eigenvalues = np.linalg.eigvalsh(correlation)
+    if eigenvalues[0] <= ROUNDING * math.sqrt(len(cov)) * eigenvalues[-1]:
+        raise ValueError(
+            f"{name} must be positive definite, but is singular or indefinite: "
+            f"its correlation matrix has the eigenvalue {eigenvalues[0]:.3g}"
+        )
+    return deviations[:, None] * np.linalg.cholesky(correlation)
+
+
+def _canonical(root1: Floats, root2: Floats, mean1: Floats, mean2: Floats) -> tuple[Floats, Floats]:
+    """Return the variance ratio and the distance on each of the axes that make both covariances diagonal."""
+    with np.errstate(over="ignore"):
+        gap = solve_triangular(root1, mean2 - mean1, lower=True, check_finite=False)
+    scales = np.ones(gap.size)
+    if root2 is not root1:
+        relative = np.nan_to_num(solve_triangular(root1, root2, lower=True), nan=np.inf)
+        axes, scales, _ = np.linalg.svd(np.clip(relative, -LARGEST_RATIO, LARGEST_RATIO))
+        if not LARGEST_RATIO**-0.5 <= scales[-1] <= scales[0] <= LARGEST_RATIO**0.5:
+            raise ValueError(
+                f"cov1 and cov2 differ in some direction by more than the limit of {LARGEST_RATIO:g}"
+            )
+        scales[abs(scales - 1) <= ROUNDING * math.sqrt(gap.size) * scales[0]] = 1
+        with np.errstate(over="ignore", invalid="ignore"):
+            gap = gap @ axes
+    ratios = scales * scales
+    deltas = abs(gap) / np.sqrt((1 + ratios) / 2)
+    if not math.hypot(*deltas) <= LARGEST_DELTA:
+        raise ValueError(f"mean1 and mean2 are further apart than the limit of {LARGEST_DELTA:g} deviations")
+    return ratios, deltas

@@ -50,6 +50,18 @@ class Margin(NamedTuple):
         """Return the margin with `product` multiplied by `factor`, and the same d1 + d2."""
         return Margin(self.trace, self.product * factor, self.shift, self.cross * factor)
 
+    def variance(self, df: Floats) -> Floats:
+        """Return the variance of a sum over `df` coordinates."""
+        trace, product, shift, cross = self
+        return 2 * df * (trace * trace + 2 * product) + 4 * np.maximum(trace * shift + cross, 0)
+
+    def term_moments(self, df: Floats) -> list[tuple[Floats, Floats]]:
+        """Return the mean and variance of l1 X(df, d1) and of -l2 X(df, d2), where neither weight is zero."""
+        return [
+            (abs(weight) * df + spread / abs(weight), 2 * df * weight * weight + 4 * spread)
+            for weight, spread in zip(*self.terms(), strict=True)
+        ]
+
     def terms(self) -> tuple[list[Floats], list[Floats]]:
         """Return the weights l1, l2 and their spreads l1^2 d1, l2^2 d2."""
         gap = np.sqrt(self.trace * self.trace + 4 * self.product)
