@@ -6,30 +6,42 @@ from .._lazy import lazy_names
 from ._optional import is_installed as _is_installed
 
 if TYPE_CHECKING:
+    from ._approximate_rates import approximate_error_rate
     from ._error_rate import error_rate
     from ._log_odds_discriminant import LogOddsDiscriminant
     from ._log_odds_error import log_odds_bias, log_odds_mse
+    from ._populations import NormalPopulations
     from ._ridge import optimal_ridge
     from ._ridge_discriminant import RidgeDiscriminant
+    from ._statistic_moments import statistic_moments
+    from ._training_size import training_size
 
 __all__ = [
     "LogOddsDiscriminant",
+    "NormalPopulations",
     "RidgeDiscriminant",
+    "approximate_error_rate",
     "error_rate",
     "log_odds_bias",
     "log_odds_mse",
     "optimal_ridge",
+    "statistic_moments",
+    "training_size",
 ]
 
 __getattr__, __dir__ = lazy_names(
     __name__,
     {
         "LogOddsDiscriminant": "._log_odds_discriminant",
+        "NormalPopulations": "._populations",
         "RidgeDiscriminant": "._ridge_discriminant",
+        "approximate_error_rate": "._approximate_rates",
         "error_rate": "._error_rate",
         "log_odds_bias": "._log_odds_error",
         "log_odds_mse": "._log_odds_error",
         "optimal_ridge": "._ridge",
+        "statistic_moments": "._statistic_moments",
+        "training_size": "._training_size",
     },
 )
 
