@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import special
 
 from .._arguments import Floats, require, vector
-from ._populations import MOST_FEATURES
+from ._normal_arguments import MOST_FEATURES
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin

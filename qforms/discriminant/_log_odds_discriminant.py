@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 
 from .._arguments import Floats, choice, positive, scalar
 from ._classifier import Covariance, TwoClassDiscriminant, require_samples, standard_deviations
-from ._product_kernel import best_smoothing, log_kernel_mean
+from ._product_kernel import best_smoothing, log_kernel_ratio
 from ._scores import PARAMETRIC_METHODS, estimated_covariance_score
 
 REMEDY = "Drop the redundant features, or use RidgeDiscriminant with a positive ridge"
@@ -83,7 +83,7 @@ class LogOddsDiscriminant(TwoClassDiscriminant):
             groups = [(np.vstack(residuals), sum(sizes) - 2, "both classes")]
         else:
             groups = [(residuals[t], sizes[t] - 1, f"class {self.classes_[t]}") for t in (0, 1)]
-        least = {"kernel": 1 if fixed else p, "unbiased": p + 2}.get(self.method, p)
+        least = 1 if self.method == "kernel" and fixed else p + 2 if self.method == "unbiased" else p
         purpose = (
             "the default smoothing" if self.method == "kernel" and not fixed else f"method {self.method!r}"
         )
@@ -118,11 +118,8 @@ class LogOddsDiscriminant(TwoClassDiscriminant):
 
     def _log_density_ratio(self, X: Floats) -> Floats:
         if self.smoothing_ is not None:
-            first, second = (
-                log_kernel_mean((X - mean) / widths, centres) - np.sum(np.log(widths))
-                for mean, widths, centres in zip(self.means_, self._widths, self._centres, strict=True)
-            )
-        elif self._pooled and self._scores[0].linear:
+            return self._kernel_log_odds(X)
+        if self._pooled and self._scores[0].linear:
             # Only the difference of the two squared distances counts, and far from the data it would cancel.
             whiten, step = self._covariances[0].whiten, self.means_[1] - self.means_[0]
             half_gap = whiten(X - self.means_[0] - step / 2) @ whiten(step)
@@ -130,6 +127,15 @@ class LogOddsDiscriminant(TwoClassDiscriminant):
         else:
             first, second = self._class_score(X, 0), self._class_score(X, -1)
         return second - first
+
+    def _kernel_log_odds(self, X: Floats) -> Floats:
+        first, second = ((X - mean) / widths for mean, widths in zip(self.means_, self._widths, strict=True))
+        stretch = self._widths[0] / self._widths[1]
+        step = first * (stretch - 1) - (self.means_[1] - self.means_[0]) / self._widths[1]  # second - first
+        at_means = np.sum(np.log(stretch)) - np.vecdot(step, first + second) / 2
+        return (
+            at_means + log_kernel_ratio(second, self._centres[1]) - log_kernel_ratio(first, self._centres[0])
+        )
 
     def _class_score(self, X: Floats, t: int) -> Floats:
         covariance = self._covariances[t]

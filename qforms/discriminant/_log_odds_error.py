@@ -13,8 +13,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from .._arguments import Floats, choice, scalar, vector, whole
-from ._populations import MOST_SAMPLES, mean_pair, whitener
+from .._arguments import Floats, choice
+from ._normal_arguments import mean_pair, point, sample_sizes, whitener
 from ._scores import (
     PARAMETRIC_METHODS,
     Score,
@@ -223,7 +223,7 @@ def _pose(
     choice("population", population, (1, 2))
     means = list(mean_pair(mean1, mean2))
     p = means[0].size
-    sizes = [int(scalar(name, whole(name, n, most=MOST_SAMPLES))) for name, n in (("n1", n1), ("n2", n2))]
+    sizes = sample_sizes(n1, n2)
     whiteners = [whitener("cov", cov, p)] * 2
     if cov2 is not None:
         whiteners[1] = whitener("cov2", cov2, p)
@@ -231,18 +231,20 @@ def _pose(
         means, sizes, whiteners = means[::-1], sizes[::-1], whiteners[::-1]
 
     shift = whiteners[1] @ (means[0] - means[1])
-    delta_squared = shift @ shift
+    delta_squared = np.sum(shift**2)
     if x is None:
         offsets, spreads = [np.zeros(p), shift], [np.ones(p), np.ones(p)]
         if cov2 is not None:
-            axes, deviations, _ = np.linalg.svd(np.linalg.solve(whiteners[0].T, whiteners[1].T).T)
+            relative = np.linalg.solve(whiteners[0].T, whiteners[1].T).T
+            _representable(np.sum(relative**2))
+            axes, deviations, _ = np.linalg.svd(relative)
             offsets[1], spreads[1] = shift @ axes, deviations**2
         gap = np.sum(spreads[1] - 1) + delta_squared
     else:
-        point = vector("x", x, p)
-        offsets = [matrix @ (point - mean) for matrix, mean in zip(whiteners, means, strict=True)]
+        fixed = point("x", x, p)
+        offsets = [matrix @ (fixed - mean) for matrix, mean in zip(whiteners, means, strict=True)]
         spreads = [np.zeros(p), np.zeros(p)]
-        gap = (shift if cov2 is None else offsets[1] - offsets[0]) @ (offsets[0] + offsets[1])
+        gap = np.sum((shift if cov2 is None else offsets[1] - offsets[0]) * (offsets[0] + offsets[1]))
 
     pooled = cov2 is None and covariance == "estimated"
     classes = []

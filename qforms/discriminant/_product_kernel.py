@@ -3,11 +3,11 @@
 import math
 
 import numpy as np
-from scipy import optimize, spatial, special
+from scipy import optimize, special
 
 from .._arguments import Floats
 
-# Distances are taken for about this many pairs at a time, which is 8 MB.
+# Kernels are evaluated for about this many pairs at a time, which is 8 MB.
 PAIRS_AT_ONCE = 2**20
 
 
@@ -32,13 +32,17 @@ def best_smoothing(eigenvalues: Floats, n: int) -> float:
     return math.exp(optimize.brentq(balance, *bracket))
 
 
-def log_kernel_mean(points: Floats, samples: Floats) -> Floats:
-    """Return the log of the mean of exp(-|point - sample|²/2) over the samples, for each point."""
-    rows = max(1, PAIRS_AT_ONCE // len(samples))
+def log_kernel_ratio(points: Floats, centres: Floats) -> Floats:
+    """Return the log of a mean of standard normal kernels at the `centres`, over one kernel at the origin.
+
+    Points and centres are rows, and leading axes are a batch. The division takes out |point|², in which the
+    difference between two classes would be lost far from the data.
+    """
+    count = centres.shape[-2]
+    rows = max(1, PAIRS_AT_ONCE // count)
+    half_squares = np.vecdot(centres, centres)[..., None] / 2
     sums = [
-        special.logsumexp(
-            spatial.distance.cdist(points[start : start + rows], samples, "sqeuclidean") / -2, 1
-        )
-        for start in range(0, len(points), rows)
+        special.logsumexp(centres @ points[..., start : start + rows, :].mT - half_squares, -2)
+        for start in range(0, points.shape[-2], rows)
     ]
-    return np.concatenate(sums) - math.log(len(samples))
+    return np.concatenate(sums, -1) - math.log(count)

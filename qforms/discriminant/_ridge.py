@@ -13,8 +13,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .._arguments import Floats, Indices, scalar, symmetric, whole
-from ._populations import MOST_SAMPLES, mean_pair, principal_axes
+from .._arguments import Floats, Indices
+from ._normal_arguments import covariance_matrix, mean_pair, principal_axes, sample_sizes
 
 # Loh's candidates and his number of bootstrap samples.
 GRID = np.arange(11) / 10
@@ -91,8 +91,8 @@ def optimal_ridge(mean1: ArrayLike, mean2: ArrayLike, cov: ArrayLike, *, n1: int
     0.0181
     """
     first, second = mean_pair(mean1, mean2)
-    matrix = symmetric("cov", cov, first.size)
-    sizes = [int(scalar(name, whole(name, n, 2, MOST_SAMPLES))) for name, n in (("n1", n1), ("n2", n2))]
+    matrix = covariance_matrix("cov", cov, first.size)
+    sizes = sample_sizes(n1, n2, least=2)
     if np.array_equal(first, second):
         raise ValueError("mean1 and mean2 must differ: where they are equal, every rule errs half the time")
     unit = abs(matrix).max() or 1.0
@@ -101,7 +101,7 @@ def optimal_ridge(mean1: ArrayLike, mean2: ArrayLike, cov: ArrayLike, *, n1: int
         difference = (first - second) / math.sqrt(unit) @ axes
     if not np.isfinite(difference).all():
         raise ValueError("mean1 and mean2 are so far apart that the calculation overflows")
-    return closed_form_ridge(variances, difference, *sizes)[()]
+    return np.float64(closed_form_ridge(variances, difference, *sizes))
 
 
 def closed_form_ridge(variances: Floats, difference: Floats, n1: int, n2: int) -> Floats:

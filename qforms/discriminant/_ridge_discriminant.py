@@ -107,9 +107,12 @@ class RidgeDiscriminant(TwoClassDiscriminant):
             raise ValueError(
                 "the covariance is singular to working precision. Standardise the features, or raise ridge"
             )
-        weights = sample.coefficients(difference, self.ridge_)
-        self.coef_ = -(weights if basis is None else basis @ weights)[None] / unit
-        self.intercept_ = self._prior_log_odds() - self.coef_ @ self._midpoint()
+        with np.errstate(over="ignore", invalid="ignore"):
+            weights = sample.coefficients(difference, self.ridge_)
+            self.coef_ = -(weights if basis is None else basis @ weights)[None] / unit
+            self.intercept_ = self._prior_log_odds() - self.coef_ @ self._midpoint()
+        if not np.isfinite(self.intercept_[0]):
+            raise ValueError("X varies so little within the classes that the weights overflow")
 
     def _choose(self, ridge: str, sample: PooledSample, difference: Floats) -> float:
         if ridge == "asymptotic":

@@ -5,11 +5,10 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from .. import discriminant
 from .._arguments import Floats, between, nonnegative, positive, whole
-from ..discriminant._product_kernel import best_smoothing
+from ..discriminant._product_kernel import best_smoothing, log_kernel_ratio
 from ..discriminant._scores import estimated_covariance_score
 from ._declaration import Cell, Printed, Table
 from ._replication import replicate, shared_distances
@@ -55,9 +54,9 @@ def _relative_biases(delta: float, p: int, n1: int, n2: int) -> Iterator[Cell]:
         100 * discriminant.log_odds_bias(METHODS[letter], **_populations(delta, p), n1=n1, n2=n2) / truth
         for letter in "EP"
     )
+    yield Cell(truth, p=None, n1=None, n2=None, quantity="mean_true_log_odds")
     yield Cell(estimative, delta=None, quantity="relative_bias_percent_E")
     yield Cell(predictive, p=None, quantity="relative_bias_percent_P")
-    yield Cell(truth, p=None, n1=None, n2=None, quantity="mean_true_log_odds")
 
 
 def _estimated_covariance(
@@ -118,7 +117,7 @@ def _sample_covariance_root(p: int, m: int, rng: np.random.Generator, count: int
     """Draw Cholesky factors of the covariance of standard normal data on `m` degrees, as Bartlett did."""
     root = np.zeros((count, p, p))
     root[:, *np.tril_indices(p, -1)] = rng.standard_normal((count, p * (p - 1) // 2))
-    root[:, *np.diag_indices(p)] = np.sqrt(rng.chisquare(m - np.arange(p), (count, p)))
+    root[:, range(p), range(p)] = np.sqrt(rng.chisquare(m - np.arange(p), (count, p)))
     return root / math.sqrt(m)
 
 
@@ -154,19 +153,15 @@ def _kernel_error_rates(
 def _kernel_errors(shifts: Floats, scale: Floats, n: int, rng: np.random.Generator, count: int) -> Floats:
     """Return the share of new points from N(0, I) that go to N(shift, I), by shift and by replication.
 
-    The kernel is standard normal once the variables are multiplied by `scale`. The terms of its exponent that
-    hold the point alone are the same in both classes, and are left out.
+    The kernel is standard normal once the variables are multiplied by `scale`.
     """
     points, own, other = (
         rng.standard_normal((count, rows, scale.size)) * scale for rows in (TEST_POINTS, n, n)
     )
-
-    def log_density(centres: Floats) -> Floats:
-        return special.logsumexp(centres @ points.mT - np.vecdot(centres, centres)[..., None] / 2, -2)
-
-    own_density = log_density(own)
+    own_density = log_kernel_ratio(points, own)
     shares = [
-        np.mean(log_density(other + shift * scale) > own_density, -1) for shift in np.vstack(list(shifts))
+        np.mean(log_kernel_ratio(points, other + shift * scale) > own_density, -1)
+        for shift in shifts.reshape(-1, scale.size)
     ]
     return np.reshape(shares, (*shifts.shape[:-1], count))
 

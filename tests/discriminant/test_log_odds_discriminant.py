@@ -150,6 +150,11 @@ def test_units_do_not_matter(method, equal):
     )
 
 
+def test_kernels_of_one_width_are_linear_far_from_the_data():
+    far, farther = log_odds("kernel", True, points=np.outer([1e20, 1e200], POINTS[0]), smoothing=0.5)
+    assert farther / far == pytest.approx(1e180, 1e-12)
+
+
 def test_linear_log_odds_stay_linear_far_from_the_data():
     origin, near, far = log_odds("estimative", True, points=np.outer([0, 1, 1e200], POINTS[0]))
     assert far == pytest.approx(1e200 * (near - origin), 1e-12)

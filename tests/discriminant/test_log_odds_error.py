@@ -113,9 +113,7 @@ def test_unequal_mse_in_one_dimension_by_quadrature():
         error = (offset**2 - (offset + z / np.sqrt(n)) ** 2 / ratio - np.log(ratio)) / 2
         moments.append((np.sum(weights * error), np.sum(weights * error**2)))
     expected = moments[0][1] + moments[1][1] - 2 * moments[0][0] * moments[1][0]
-    assert log_odds_mse("estimative", 0, 1.5, [[1]], [[0.3]], n1=14, n2=20, x=[0.7]) == pytest.approx(
-        expected, 1e-11
-    )
+    assert log_odds_mse("estimative", 0, 1.5, 1, 0.3, n1=14, n2=20, x=0.7) == pytest.approx(expected, 1e-11)
 
 
 @pytest.mark.parametrize("scale", [1e-140, 1e140])
@@ -143,6 +141,7 @@ def test_units_do_not_matter(scale):
         (log_odds_bias, {"x": [0, np.nan, 0]}, "x must be finite"),
         (log_odds_bias, {"n2": 2.5}, "n2 must be a whole number"),
         (log_odds_bias, {"population": 3}, "population must be one of"),
+        (log_odds_bias, {"cov": 1e308 * np.eye(3), "cov2": 1e-320 * np.eye(3)}, "overflows"),
         (log_odds_mse, {"mean1": [1e100, 0, 0]}, "overflows"),
         (log_odds_bias, {"method": "predictive", "mean1": [1e200, 0, 0]}, "overflows"),
     ],

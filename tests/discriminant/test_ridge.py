@@ -160,6 +160,12 @@ def test_equal_sample_means_leave_the_priors():
     np.testing.assert_allclose(rule.predict_proba([[5, -3]]), [[1 / 3, 2 / 3]])
 
 
+def test_weights_that_overflow_are_refused():
+    X, y = data(20, 25, 2, seed=3)
+    with pytest.raises(ValueError, match="weights overflow"):
+        RidgeDiscriminant().fit(X * 1e-315, y)
+
+
 def test_units_too_far_apart_are_refused():
     X, y = data(20, 25, 2, seed=3)
     with pytest.raises(ValueError, match="Standardise the features"):

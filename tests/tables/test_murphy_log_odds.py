@@ -79,7 +79,8 @@ def test_the_tables_need_no_scikit_learn():
     script = (
         "import sys; sys.modules['sklearn'] = None\n"
         "from qforms.tables._command import main\n"
-        "sys.exit(sum(main([name, '--replications', '2']) for name in ('loh-6', 'murphy-8.8.3', 'murphy-9.7.1')))"
+        "names = 'loh-6', 'murphy-8.8.3', 'murphy-9.7.1'\n"
+        "sys.exit(sum(main([name, '--replications', '2']) for name in names))"
     )
     result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=False)
     assert result.returncode == 0, result.stderr
