@@ -7,7 +7,7 @@ That is close to a straight line in log g, both near 1/2 and in a normal tail, s
 import math
 from collections.abc import Callable
 
-# The two standardised means of the rule are MEAN_Y * g and MEAN_Z * g, for samples in the ratio sqrt(2) : 1 : 1.
+# For samples in the ratio sqrt(2) : 1 : 1, the rule's two standardised means are these multiples of g.
 MEAN_Y = math.sqrt(1 / (2 * math.sqrt(2)))
 MEAN_Z = math.sqrt((math.sqrt(2) + 1) / (2 * math.sqrt(2)))
 

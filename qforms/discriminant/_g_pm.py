@@ -10,7 +10,7 @@ from .._arguments import Floats
 from ..kernels._two_stage_error import DEPTH, Integral, sech_reach, two_stage_error
 from ._g_equation import CENTRAL, MEAN_Y, MEAN_Z, central_level, level, rough_g, solve, target_level
 
-# The spacings of the nodes, in standard deviations of the densities. Each rule starts from the last one's root.
+# The spacings of the nodes, in standard deviations of the densities. The first rule only finds a start.
 _SPACINGS = (1.5, 0.9, 0.7, 0.5, 0.35, 0.25)
 # Two rules in turn must give g to this. The finer one was then always within a tenth of it.
 _AGREEMENT = 2e-7
@@ -99,7 +99,7 @@ def _tail_table(p: float, job: Integral) -> Floats:
     )
     shrinks = job.v_scale**2 / (1 + np.exp(log_odds))
     end = math.asinh(math.sinh(sech_reach(n + 1, depth)) / math.sqrt(shrinks[-1]))
-    # The density is elementary given R. It falls faster across a cell in a far tail, and needs more nodes there.
+    # The density is elementary given R. In a far tail it falls faster across a cell, and needs more nodes.
     nodes, weights = special.roots_legendre(4 + int(math.sqrt(depth) / 7))
     places = job.cell * (np.arange(math.ceil(end / job.cell) + _STENCIL.size)[:, None] + (nodes + 1) / 2)
     log_masses = np.empty(len(places))

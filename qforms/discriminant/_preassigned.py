@@ -134,7 +134,8 @@ class FixedSampleRule(_Rule):
         Parameters
         ----------
         x0, x1, x2 : array_like of shape (rows, p)
-            The samples, with at least `sample_sizes` rows. All rows are used; `x1` and `x2` need equally many.
+            The samples, with at least `sample_sizes` rows. All rows are used;
+            `x1` and `x2` need equally many.
         """
         return self._nearer(self._samples((x0, x1, x2), self.sample_sizes, "rows"))
 

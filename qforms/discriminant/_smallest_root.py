@@ -19,7 +19,8 @@ from scipy import linalg, special
 
 from .._arguments import Floats
 
-# Gauss-Legendre panels of this order and this width, in edge scales, gave the total mass to 1e-12 for all p and nu.
+# Gauss-Legendre panels of this order and width gave the total mass to 1e-12. The width is in `scale`, the
+# Tracy-Widom scale of r.
 _NODES, _WEIGHTS = legendre.leggauss(16)
 _PANEL = 2.0
 # Row i integrates the interpolating polynomial from -1 to node i.
@@ -29,7 +30,7 @@ _PARTIAL_WEIGHTS = legendre.legval(
 
 # A probability below exp(-36) = 2e-16 is lost beside 1.
 _NEGLIGIBLE = 36.0
-# No tail is heavier than Tracy and Widom's, which is below that this many edge scales to the left.
+# No lower tail is heavier than Tracy and Widom's, which is that small this many scales from the edge.
 _LEFT_SCALES = 15.0
 # The far left is taken this many panels at a time, which bounds the memory.
 _FAR_PANELS = 16

@@ -37,11 +37,11 @@ class Integral(NamedTuple):
 # A node whose whole weight is below exp(-28) = 7e-13 units is left out.
 DEPTH = 28.0
 
-# A step narrower than these fractions of a density's width is left unresolved. That in v is symmetric, and costs
-# about the square of the fraction. That in u is not, and was measured to cost a hundredth of the fraction.
+# A step narrower than these fractions of a density's width is left unresolved. That in v is symmetric, and
+# costs about the square of the fraction. That in u is not: it was measured to cost 1% of the fraction.
 _LEAST_SQUEEZE_V = 1e-4
 _LEAST_SQUEEZE_U = 1e-6
-# However wide the step in u is, V's tail leaves a kink of order n + 2 there. This scales that kink's error down.
+# V's tail leaves a kink of order n + 2 in the step in u, which cost 5e-7 at n = 1. This scales that down.
 _KINK_FACTOR = 1e-3
 
 

@@ -151,8 +151,8 @@ TABLES = [
             "CP_se": "S(CP)",
         },
         note=(
-            "Here p = 3, alpha = 0.05 and the covariance is diag(3, 1, 1). The paper's S(N0) and S(N) are the "
-            "square roots of the standard errors, and its CP for the proposed procedure is too high."
+            "Here p = 3, alpha = 0.05 and the covariance is diag(3, 1, 1). The paper's S(N0) and S(N) are "
+            "the square roots of the standard errors, and its CP for the proposed procedure is too high."
         ),
         replications=10_000,
         tolerance=_simulated_tolerance,
