@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from ._log_odds_discriminant import LogOddsDiscriminant
     from ._log_odds_error import log_odds_bias, log_odds_mse
     from ._populations import NormalPopulations
+    from ._preassigned import FixedSampleRule, TwoStageRule
     from ._ridge import optimal_ridge
     from ._ridge_discriminant import RidgeDiscriminant
     from ._statistic_moments import statistic_moments
@@ -32,10 +33,12 @@ __all__ = [
 __getattr__, __dir__ = lazy_names(
     __name__,
     {
+        "FixedSampleRule": "._preassigned",
         "LogOddsDiscriminant": "._log_odds_discriminant",
         "NormalPopulations": "._populations",
         "RidgeDiscriminant": "._ridge_discriminant",
         "approximate_error_rate": "._approximate_rates",
+        "TwoStageRule": "._preassigned",
         "error_rate": "._error_rate",
         "log_odds_bias": "._log_odds_error",
         "log_odds_mse": "._log_odds_error",
