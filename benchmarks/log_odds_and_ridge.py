@@ -59,7 +59,7 @@ class SimulatedTables:
 
 
 def time_exact_bias_and_mse() -> None:
-    populations = np.zeros(16), np.ones(16), np.eye(16), np.diag(np.linspace(0.5, 2, 16))
+    populations = np.zeros(16), np.eye(16), np.ones(16), np.diag(np.linspace(0.5, 2, 16))
     log_odds_bias("predictive", *populations, n1=24, n2=30)
     log_odds_mse("unbiased", *populations, n1=24, n2=30)
 

@@ -83,14 +83,14 @@ class LogOddsDiscriminant(TwoClassDiscriminant):
             groups = [(np.vstack(residuals), sum(sizes) - 2, "both classes")]
         else:
             groups = [(residuals[t], sizes[t] - 1, f"class {self.classes_[t]}") for t in (0, 1)]
-        least = 1 if self.method == "kernel" and fixed else p + 2 if self.method == "unbiased" else p
-        purpose = (
-            "the default smoothing" if self.method == "kernel" and not fixed else f"method {self.method!r}"
-        )
+        least_freedom, purpose = p, f"method {self.method!r}"
+        if self.method == "unbiased":
+            least_freedom = p + 2
+        elif self.method == "kernel":
+            least_freedom, purpose = (1, purpose) if fixed else (p, "the kernel's default smoothing")
         for part, m, name in groups:
-            require_samples(
-                len(part), len(part) - m + least, p, purpose, "in all" if self._pooled else f"in {name}"
-            )
+            where = "in all" if self._pooled else f"in {name}"
+            require_samples(len(part), len(part) - m + least_freedom, p, purpose, where)
 
         # In what follows, items 0 and -1 belong to the two classes, and are one item when they are pooled.
         self.smoothing_: Floats | None = None

@@ -43,10 +43,8 @@ def principal_axes(name: str, cov: Floats) -> tuple[Floats, Floats]:
     return variances, axes
 
 
-def whitener(name: str, cov: ArrayLike | None, p: int) -> Floats:
-    """Return W such that W·cov·W' is the identity, whatever the variables' units. None is the identity."""
-    if cov is None:
-        return np.eye(p)
+def whitener(name: str, cov: ArrayLike, p: int) -> Floats:
+    """Return W such that W·cov·W' is the identity, whatever the variables' units."""
     matrix = covariance_matrix(name, cov, p)
     diagonal = np.diag(matrix)
     require(f"the diagonal of {name}", diagonal, diagonal > 0, "positive")

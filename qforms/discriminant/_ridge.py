@@ -63,7 +63,7 @@ class PooledSample:
         return np.matmul((self.rotate(difference) / self.shrink(ridge))[..., None, :], self.axes)[..., 0, :]
 
 
-def optimal_ridge(mean1: ArrayLike, mean2: ArrayLike, cov: ArrayLike, *, n1: int, n2: int) -> np.float64:
+def optimal_ridge(mean1: ArrayLike, cov: ArrayLike, mean2: ArrayLike, *, n1: int, n2: int) -> np.float64:
     """Return Loh's optimal ridge parameter for two known normal populations.
 
     This is his formula (5), cut to [0, 1]. It minimises the expected error rate of `RidgeDiscriminant`
@@ -87,7 +87,7 @@ def optimal_ridge(mean1: ArrayLike, mean2: ArrayLike, cov: ArrayLike, *, n1: int
     Examples
     --------
     >>> from qforms.discriminant import optimal_ridge
-    >>> print(f"{optimal_ridge([2, 1], [0, 0], [[4, 0], [0, 1]], n1=50, n2=50):.4f}")
+    >>> print(f"{optimal_ridge([2, 1], [[4, 0], [0, 1]], [0, 0], n1=50, n2=50):.4f}")
     0.0181
     """
     first, second = mean_pair(mean1, mean2)

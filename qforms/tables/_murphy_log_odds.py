@@ -33,7 +33,8 @@ def _populations(delta: float, p: int, alpha: float | None = None) -> dict[str, 
     whole("p", p, most=MOST_VARIABLES)
     ratio = 1.0 if alpha is None else positive("alpha", alpha)
     mean2 = np.eye(p)[0] * nonnegative("delta", delta) * np.sqrt((1 + ratio) / 2)
-    return {"mean1": np.zeros(p), "mean2": mean2, "cov2": None if alpha is None else alpha * np.eye(p)}
+    cov2 = None if alpha is None else alpha * np.eye(p)
+    return {"mean1": np.zeros(p), "cov1": np.eye(p), "mean2": mean2, "cov2": cov2}
 
 
 def _known_covariance(delta: float, p: int, n1: int, n2: int, population: int) -> dict[str, float]:

@@ -137,7 +137,7 @@ def test_a_given_smoothing_allows_more_features_than_samples():
     wide = np.random.default_rng(9).normal(size=(len(Y), 3000)) + Y[:, None]
     wider = np.random.default_rng(10).normal(size=wide.shape) + Y[:, None]
     assert LogOddsDiscriminant("kernel", smoothing=2).fit(wide, Y).score(wider, Y) == 1
-    with pytest.raises(ValueError, match=r"too few samples: .* the default smoothing"):
+    with pytest.raises(ValueError, match=r"too few samples: .* default smoothing"):
         LogOddsDiscriminant("kernel").fit(wide, Y)
 
 

@@ -58,7 +58,7 @@ def test_closed_forms_match_a_simulation(method, equal, covariance, where):
         for n in SIZES
     ]
     errors = scores[0](*classes[0]) - scores[1](*classes[1]) - truth
-    arguments = method, *MEANS, COVS[0], None if equal else COVS[1]
+    arguments = method, MEANS[0], COVS[0], MEANS[1], None if equal else COVS[1]
     options = {"n1": SIZES[0], "n2": SIZES[1], "covariance": covariance}
     options |= {"x": POINT} if where == "x" else {"population": where}
     assert abs(log_odds_bias(*arguments, **options) - errors.mean()) < 4 * stats.sem(errors)
@@ -67,7 +67,7 @@ def test_closed_forms_match_a_simulation(method, equal, covariance, where):
 
 
 def along_one_axis(p, delta):
-    return np.zeros(p), delta * np.eye(p)[0]
+    return np.zeros(p), np.eye(p), delta * np.eye(p)[0]
 
 
 @pytest.mark.parametrize(
@@ -99,7 +99,9 @@ def test_conditional_mse_matches_section_7_8():
     )
     square = (2 * n - 2) ** 2 * bracket / ((2 * n - p - 2) * (2 * n - p - 3) * (2 * n - p - 5))
     expected = square - (2 * n + p - 1) / (2 * n - p - 3) * truth**2
-    assert log_odds_mse("estimative", *MEANS, cov, n1=n, n2=n, x=POINT) == pytest.approx(expected, 1e-12)
+    assert log_odds_mse("estimative", MEANS[0], cov, MEANS[1], n1=n, n2=n, x=POINT) == pytest.approx(
+        expected, 1e-12
+    )
 
 
 def test_unequal_mse_in_one_dimension_by_quadrature():
@@ -113,15 +115,16 @@ def test_unequal_mse_in_one_dimension_by_quadrature():
         error = (offset**2 - (offset + z / np.sqrt(n)) ** 2 / ratio - np.log(ratio)) / 2
         moments.append((np.sum(weights * error), np.sum(weights * error**2)))
     expected = moments[0][1] + moments[1][1] - 2 * moments[0][0] * moments[1][0]
-    assert log_odds_mse("estimative", 0, 1.5, 1, 0.3, n1=14, n2=20, x=0.7) == pytest.approx(expected, 1e-11)
+    assert log_odds_mse("estimative", 0, 1, 1.5, 0.3, n1=14, n2=20, x=0.7) == pytest.approx(expected, 1e-11)
 
 
 @pytest.mark.parametrize("scale", [1e-140, 1e140])
 def test_units_do_not_matter(scale):
     units = np.array([scale, 1, 1 / scale])
+    means, covs = MEANS * units, COVS * units * units[:, None]
     for function, method in [(log_odds_bias, "predictive"), (log_odds_mse, "unbiased")]:
-        expected = function(method, *MEANS, *COVS, n1=12, n2=15)
-        got = function(method, *MEANS * units, *COVS * units * units[:, None], n1=12, n2=15)
+        expected = function(method, MEANS[0], COVS[0], MEANS[1], COVS[1], n1=12, n2=15)
+        got = function(method, means[0], covs[0], means[1], covs[1], n1=12, n2=15)
         assert got == pytest.approx(expected, 1e-11)
 
 
@@ -134,20 +137,26 @@ def test_units_do_not_matter(scale):
         (log_odds_mse, {"n1": 7, "cov2": COVS[1]}, "each of n1 and n2 must be at least 8, got 7"),
         (log_odds_bias, {"method": "predictive", "n1": 2, "n2": 2}, "sample covariance is singular"),
         (log_odds_mse, {"method": "predictive"}, "no closed form"),
-        (log_odds_bias, {"cov": np.ones((3, 3))}, "cov must be positive definite"),
+        (log_odds_bias, {"cov1": np.ones((3, 3))}, "cov1 must be positive definite"),
         (log_odds_bias, {"cov2": -np.eye(3)}, "diagonal of cov2 must be positive"),
         (log_odds_bias, {"mean2": [0, 1]}, r"mean2 must have shape \(3,\)"),
         (log_odds_bias, {"mean1": np.zeros(5001)}, "past the limit of 5,000"),
         (log_odds_bias, {"x": [0, np.nan, 0]}, "x must be finite"),
         (log_odds_bias, {"n2": 2.5}, "n2 must be a whole number"),
         (log_odds_bias, {"population": 3}, "population must be one of"),
-        (log_odds_bias, {"cov": 1e308 * np.eye(3), "cov2": 1e-320 * np.eye(3)}, "overflows"),
+        (log_odds_bias, {"cov1": 1e308 * np.eye(3), "cov2": 1e-320 * np.eye(3)}, "overflows"),
         (log_odds_mse, {"mean1": [1e100, 0, 0]}, "overflows"),
         (log_odds_bias, {"method": "predictive", "mean1": [1e200, 0, 0]}, "overflows"),
     ],
 )
 def test_bad_input_names_its_cause(function, changes, message):
+    valid = {
+        "method": "estimative",
+        "mean1": MEANS[0],
+        "cov1": COVS[0],
+        "mean2": MEANS[1],
+        "n1": 20,
+        "n2": 20,
+    }
     with pytest.raises(ValueError, match=message):
-        function(
-            **{"method": "estimative", "mean1": MEANS[0], "mean2": MEANS[1], "n1": 20, "n2": 20} | changes
-        )
+        function(**valid | changes)

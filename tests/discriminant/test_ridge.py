@@ -104,7 +104,7 @@ def test_the_default_is_formula_5(seed):
     means, _, S = moments(X, y)
     expected = formula_5(means[0] - means[1], S, 60, 45)
     assert RidgeDiscriminant().fit(X, y).ridge_ == pytest.approx(expected, 1e-11)
-    assert optimal_ridge(*means, S, n1=60, n2=45) == pytest.approx(expected, 1e-11)
+    assert optimal_ridge(means[0], S, means[1], n1=60, n2=45) == pytest.approx(expected, 1e-11)
 
 
 def test_optimal_ridge_minimises_a_simulated_error_rate():
@@ -124,7 +124,7 @@ def test_optimal_ridge_minimises_a_simulated_error_rate():
             np.array([centre - half, -centre - half]) / np.sqrt(weights**2 @ variances)
         ).mean()
 
-    best = optimal_ridge(difference, np.zeros(3), np.diag(variances), n1=n, n2=n)
+    best = optimal_ridge(difference, np.diag(variances), np.zeros(3), n1=n, n2=n)
     assert error(best) < min(error(0.7 * best), error(1.4 * best))
 
 
@@ -134,14 +134,14 @@ def test_optimal_ridge_minimises_a_simulated_error_rate():
      ([0, 1], [9, 1], 0)],
 )  # fmt: skip
 def test_optimal_ridge_where_its_denominator_vanishes(difference, variances, expected):
-    assert optimal_ridge(difference, np.zeros(len(difference)), np.diag(variances), n1=25, n2=25) == expected
+    assert optimal_ridge(difference, np.diag(variances), np.zeros(len(difference)), n1=25, n2=25) == expected
 
 
 def test_optimal_ridge_refuses_degenerate_populations():
     with pytest.raises(ValueError, match="must differ"):
-        optimal_ridge([1, 2], [1, 2], np.eye(2), n1=9, n2=9)
+        optimal_ridge([1, 2], np.eye(2), [1, 2], n1=9, n2=9)
     with pytest.raises(ValueError, match="cov must be positive definite"):
-        optimal_ridge([1, 2], [0, 0], np.ones((2, 2)), n1=9, n2=9)
+        optimal_ridge([1, 2], np.ones((2, 2)), [0, 0], n1=9, n2=9)
 
 
 @pytest.mark.parametrize("ridge", ["asymptotic", "loo", "bootstrap", 0.3])

@@ -34,7 +34,9 @@ def test_the_predictive_simulation_has_the_exact_bias(alpha, population):
         np.array([2.0]), 3, (7, 12), alpha, population, np.random.default_rng(0), 40_000
     )
     cov2 = alpha and alpha * np.eye(3)
-    exact = log_odds_bias("predictive", [0, 0, 0], [2, 0, 0], None, cov2, n1=7, n2=12, population=population)
+    exact = log_odds_bias(
+        "predictive", [0, 0, 0], np.eye(3), [2, 0, 0], cov2, n1=7, n2=12, population=population
+    )
     assert abs(errors.mean() - exact) < 4 * stats.sem(errors)
 
 
