@@ -39,6 +39,7 @@ class Distribution(ABC):
     _microseconds: float = 5.0  # the rough cost of one value, which sets how a batch is cut up
     _rtol: float = 1e-11  # the default method warns when its estimated relative error is above this
     _atol: float = 0.0  # and its absolute error is above this
+    _heavy_tails: bool = False  # an infinite tail falls as a power of x
 
     @abstractmethod
     def _evaluate(self, what: int, x: Floats, rows: Indices, report: Floats) -> None:
@@ -62,6 +63,11 @@ class Distribution(ABC):
     def _methods(self, atol: float) -> dict[str, Callable[[], Method]]:
         """Return a maker for each method that can be asked for by name."""
         return {}
+
+    def _ends(self, rows: Indices) -> tuple[Floats, Floats]:
+        """Return the support of some members."""
+        low, high = (np.broadcast_to(np.asarray(end, np.float64), self._shape) for end in self._support())
+        return low.flat[rows], high.flat[rows]
 
     def _start(self, upper: bool, log_tail: Floats, rows: Indices) -> tuple[Floats, Floats]:
         """Return a guess at the quantile of a tail of at most 1/2, and the scale of a step from it."""
@@ -262,6 +268,25 @@ class Distribution(ABC):
             f"{type(self).__name__}: {sum(counts)} of {count} values missed the promised accuracy; "
             f"the estimated relative error in probability is up to {np.max(errors):.1e}"
         )
+
+
+def describe(name: str, **parameters: Any) -> str:
+    """Return a repr that shows the parameters, with long arrays cut short."""
+
+    def text(value: Any) -> str:
+        if isinstance(value, list):
+            shown = (
+                list(map(text, value))
+                if len(value) <= 6
+                else [*map(text, value[:3]), "...", *map(text, value[-3:])]
+            )
+            return f"[{', '.join(shown)}]"
+        formats: Any = {"float_kind": lambda number: repr(float(number))}
+        return " ".join(
+            np.array2string(np.asarray(value), separator=", ", threshold=30, formatter=formats).split()
+        )
+
+    return f"{name}({', '.join(f'{key}={text(value)}' for key, value in parameters.items())})"
 
 
 class _Points:

@@ -8,7 +8,9 @@ import math
 import numpy as np
 
 from .._arguments import Floats
-from ._compile import jit, kernel
+from ._compile import inlined, jit, kernel
+from ._elementary import exp
+from ._lanes import WIDTH, Lanes, load, maximum, splat, store, total, where
 
 # What is asked for.
 CDF, SF, PDF = 0, 1, 2
@@ -20,6 +22,9 @@ CONDITIONING = 2  # the relative error that rounding the input alone would cause
 LOG_DENSITY = 3  # beside a probability, where it comes free; otherwise NaN
 FIELDS = 4
 
+# The ERROR of a point that a kernel leaves to the next method.
+DECLINED = -1.0
+
 EPSILON = 2.0**-52
 LOG_TWO = math.log(2.0)
 
@@ -29,6 +34,12 @@ def log_complement(log_p: float) -> float:
     """Return log(1 - p) from log(p), for p in [0, 1]."""
     # Near p = 1 the subtraction cancels, so expm1 does it.
     return math.log(-math.expm1(log_p)) if log_p > -LOG_TWO else math.log1p(-math.exp(log_p))
+
+
+@jit
+def conditioning_of(log_value: float) -> float:
+    """Return the relative error of a value whose logarithm is right to a few units in the last place."""
+    return 8.0 * EPSILON * abs(log_value)
 
 
 @jit
@@ -65,15 +76,28 @@ def record_tail(
     record(report, i, log_tail, error, conditioning, log_density)
 
 
+@inlined
+def record_lanes(
+    report: Floats, i: int, log_value: Lanes, error: Lanes, conditioning: Lanes, log_density: Lanes
+) -> None:
+    stop = report.shape[1]
+    store(report[LOG_VALUE], i, stop, log_value)
+    store(report[ERROR], i, stop, error)
+    store(report[CONDITIONING], i, stop, conditioning)
+    store(report[LOG_DENSITY], i, stop, log_density)
+
+
 @kernel
 def finish(report: Floats, log: bool, rtol: float, atol: float, values: Floats) -> int:
     """Write the values or their logarithms. Count the misses, and zero the errors of the rest."""
-    missed = 0
-    for i in range(values.size):
-        log_value, error = report[LOG_VALUE, i], report[ERROR, i]
-        values[i] = log_value if log else math.exp(log_value)
-        if error <= rtol + report[CONDITIONING, i] or (atol > 0.0 and error * math.exp(log_value) <= atol):
-            report[ERROR, i] = 0.0
-        else:
-            missed += 1
-    return missed
+    missed, n = 0.0, values.size
+    for i in range(0, n, WIDTH):
+        log_value, error = load(report[LOG_VALUE], i, n, 0.0), load(report[ERROR], i, n, 0.0)
+        value = exp(log_value)
+        store(values, i, n, log_value if log else value)
+        met = error <= rtol + maximum(splat(0.0), load(report[CONDITIONING], i, n, 0.0))
+        if atol > 0.0:
+            met |= error * value <= atol
+        store(report[ERROR], i, n, where(met, 0.0, error))
+        missed += total(where(met, 0.0, 1.0))
+    return int(missed)

@@ -1,0 +1,60 @@
+"""Evaluate a batch of `Forms`: the engine under every distribution that reduces to a quadratic form."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+
+import numpy as np
+
+from .._arguments import Floats, Indices
+from ..kernels._forms import Forms
+from ..kernels._hyperbola import hyperbola
+from ..kernels._report import DECLINED, ERROR, FIELDS
+from ._base import Distribution, Method
+
+
+# numpy's sampler draws a Poisson count for df <= 1, which overflows for a huge nc.
+NEARLY_NORMAL_NC = 1e8
+
+
+class FormDistribution(Distribution):
+    """A distribution whose probabilities are those of quadratic forms, so that the named methods apply."""
+
+    @abstractmethod
+    def _as_forms(self, x: Floats, rows: Indices) -> tuple[Forms, Floats, Indices]:
+        """Return forms, points and rows with P(X <= x) = P(form[row] <= point)."""
+
+    def _methods(self, atol: float) -> dict[str, Callable[[], Method]]:
+        from ._named_methods import named_methods
+
+        return named_methods(self, atol)
+
+
+def evaluate_forms(what: int, forms: Forms, x: Floats, rows: Indices, report: Floats) -> None:
+    """Fill in a report by the fast path, and by the fallback where that declines."""
+    if hyperbola(what, *forms, x, rows, report):
+        from ..kernels._descent import descent
+
+        redo_declined(lambda *points: descent(what, *forms, *points), x, rows, report)
+
+
+def redo_declined(
+    evaluate: Callable[[Floats, Indices, Floats], object], x: Floats, rows: Indices, report: Floats
+) -> None:
+    """Call ``evaluate(x, rows, report)`` on the points that the report marks as declined."""
+    chosen = np.flatnonzero(report[ERROR] == DECLINED)
+    part = np.empty((FIELDS, chosen.size))
+    evaluate(x[chosen], rows[chosen], part)
+    report[:, chosen] = part
+
+
+def centred_chi2(
+    df: Floats, nc: Floats, shape: tuple[int, ...], rng: np.random.Generator
+) -> tuple[Floats, Floats]:
+    """Draw noncentral chi-squares as two parts: the rest, and nc where that is so large that it would swamp it."""
+    huge = np.greater(nc, NEARLY_NORMAL_NC)
+    draws = rng.noncentral_chisquare(df, np.where(huge, 0.0, nc), shape)
+    if huge.any():
+        # chi2(df, nc) is chi2(df - 1) + (Z + sqrt(nc))^2. One df more and 1 less changes the variance by 2 in 4e8.
+        z = rng.standard_normal(shape)
+        draws = draws + np.where(huge, z * (z + 2 * np.sqrt(nc)) - 1, 0.0)
+    return draws, np.where(huge, nc, 0.0)
