@@ -196,7 +196,7 @@ class Distribution(ABC):
         shape = self._shape if size is None else tuple(int(n) for n in check.whole("size", size, 0).flat)
         if check.common_shape(size=shape, batch=self._shape) != shape:
             raise ValueError(f"size must end with the shape of the batch, {self._shape}, got {shape}")
-        _refuse_too_many("size", shape)
+        refuse_too_many("size", shape)
         return np.asarray(self._sample(shape, np.random.default_rng(rng)), dtype=np.float64)[()]
 
     def __setattr__(self, name: str, value: object) -> None:
@@ -299,13 +299,13 @@ class _Points:
         self.single = math.prod(batch) == 1
         if batch and batch != self.shape:
             self.shape = check.common_shape(**{name: self.x.shape, "batch": batch})
-            _refuse_too_many(name, self.shape)
+            refuse_too_many(name, self.shape)
             self.x = np.broadcast_to(self.x, self.shape)
             if self.shape != batch:
                 self.rows = np.broadcast_to(np.arange(math.prod(batch)).reshape(batch), self.shape)
         self.count = self.x.size
         if self.count > MOST_VALUES:
-            _refuse_too_many(name, self.shape)
+            refuse_too_many(name, self.shape)
 
     def take(self, start: int, stop: int) -> tuple[Floats, Indices]:
         x = (self.x.ravel() if self.x.flags.c_contiguous else self.x.flat)[start:stop].astype(np.float64)
@@ -317,7 +317,7 @@ class _Points:
         return values.reshape(self.shape) if self.shape else values[0]
 
 
-def _refuse_too_many(name: str, shape: tuple[int, ...]) -> None:
+def refuse_too_many(name: str, shape: tuple[int, ...]) -> None:
     if math.prod(shape) > MOST_VALUES:
         raise ValueError(f"{name} gives a result of shape {shape}, past the limit of {MOST_VALUES:,} values")
 

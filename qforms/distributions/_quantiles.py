@@ -9,7 +9,7 @@ from ..kernels import _roots as roots
 from ..kernels._report import CDF, FIELDS, SF
 
 if TYPE_CHECKING:
-    from ._base import Distribution
+    from ._base import Distribution, Method
 
 # Bisection alone closes any bracket in 66 steps, and takes over whenever the faster steps stall.
 MOST_STEPS = 400
@@ -26,36 +26,47 @@ def solve_quantiles(distribution: "Distribution", upper: bool, q: Floats, rows: 
     for side in (False, True):
         chosen = np.flatnonzero(open_ & (from_above == side))
         if chosen.size:
-            x[chosen], errors[chosen] = _search(
-                distribution, side, np.log(tail[chosen]), rows[chosen], low[chosen], high[chosen]
+            log_tail, members = np.log(tail[chosen]), rows[chosen]
+            with np.errstate(all="ignore"):
+                start = distribution._start(side, log_tail, members)
+            method = distribution._choose(None, None)
+            ends = low[chosen], high[chosen]
+            x[chosen], errors[chosen] = search(
+                method, side, distribution._heavy_tails, log_tail, members, start, ends
             )
     return errors
 
 
-def _search(
-    distribution: "Distribution", upper: bool, log_tail: Floats, rows: Indices, low: Floats, high: Floats
+def search(
+    method: "Method",
+    upper: bool,
+    heavy: bool,
+    log_tail: Floats,
+    rows: Indices,
+    start: tuple[Floats, Floats],
+    ends: tuple[Floats, Floats],
 ) -> tuple[Floats, Floats]:
+    """Find where the SF or else the CDF has these logarithms, from a guess and a scale, between two ends.
+
+    Return the roots, and the relative errors in probability where those are too large.
+    """
+    (guess, scale), (low, high) = start, ends
     state = np.full((roots.STATE_ROWS, rows.size), np.nan)
     with np.errstate(all="ignore"):
-        guess, state[roots.SCALE] = distribution._start(upper, log_tail, rows)
         state[roots.POINT] = np.fmin(np.fmax(guess, np.nextafter(low, high)), np.nextafter(high, low))
-    state[roots.TARGET], state[roots.LOW], state[roots.HIGH] = log_tail, low, high
+    state[roots.TARGET], state[roots.SCALE], state[roots.LOW], state[roots.HIGH] = log_tail, scale, low, high
     state[roots.END], state[roots.OUTCOME] = high if upper else low, np.inf
-    options = upper, distribution._heavy_tails, distribution._rtol, distribution._atol
     active = np.arange(rows.size)
     for _ in range(MOST_STEPS):
         report = np.empty((FIELDS, active.size))
-        distribution._evaluate(SF if upper else CDF, state[roots.POINT][active], rows[active], report)
-        active = active[: roots.advance(*options, report, state, active)]
+        method.evaluate(SF if upper else CDF, state[roots.POINT][active], rows[active], report)
+        active = active[: roots.advance(upper, heavy, method.rtol, method.atol, report, state, active)]
         if not active.size:
             break
     return state[roots.POINT], state[roots.OUTCOME]
 
 
 def rough_deviate(log_tail: Floats) -> Floats:
-    """Return the normal deviate with this upper tail, to about 0.1: enough for a first guess."""
-    square = -2 * (log_tail + np.log(2))
-    return (
-        np.sqrt(np.maximum(square - np.log1p(np.pi / 2 * square) + np.pi / 8 * square / (1 + square) ** 2, 0))
-        + np.minimum(square, 0.3) / 2
-    )
+    """Return the normal deviate with this upper tail, to 0.003 (Abramowitz and Stegun, 26.2.22)."""
+    t = np.sqrt(-2 * log_tail)
+    return np.maximum(t - (2.30753 + 0.27061 * t) / (1 + t * (0.99229 + 0.04481 * t)), 0.0)

@@ -1,0 +1,172 @@
+"""The noncentral chi-square distribution."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _arguments as check
+from .._arguments import Floats, Indices, Result
+from ..kernels import _chi2_series as series
+from ..kernels._chi2_closed import closed_form
+from ..kernels._forms import Forms
+from ..kernels._report import DECLINED, ERROR
+from ._base import Method
+from ._cumulants import chi2_cumulant, moments_from
+from ._forms import centred_chi2, evaluate_forms, redo_declined
+from ._quantiles import rough_deviate
+from ._scalar_family import ScalarFamily
+
+# The closed form takes df/2 steps. Past the first limit the contour is as fast; the second bounds its time.
+MOST_DF_BY_DEFAULT, MOST_DF_CLOSED = 301.0, 1e6
+
+
+class NoncentralChi2(ScalarFamily):
+    """The noncentral chi-square distribution.
+
+    Parameters
+    ----------
+    df : array_like
+        Positive real degrees of freedom.
+    nc : array_like
+        The noncentrality, a sum of squared means. It broadcasts with `df`, and both with the points.
+
+    Notes
+    -----
+    `cdf` and `sf` take the methods of `QuadraticForm`, the approximation ``"abdel-aty"``, and ``"closed"``:
+    the finite form for odd df, which warns where it cancels.
+
+    Examples
+    --------
+    >>> from qforms import NoncentralChi2
+    >>> print(f"{NoncentralChi2(2, 10).logsf(3000):.9f}")
+    -1335.231102040
+    """
+
+    __module__ = "qforms"
+    _microseconds = 0.25
+
+    def __init__(self, df: ArrayLike, nc: ArrayLike) -> None:
+        self._keep(df=check.positive("df", df), nc=check.nonnegative("nc", nc))
+
+    @property
+    def df(self) -> Result:
+        """The degrees of freedom."""
+        return self._shaped("df")
+
+    @property
+    def nc(self) -> Result:
+        """The noncentrality."""
+        return self._shaped("nc")
+
+    @classmethod
+    def solve_nc(
+        cls, x: ArrayLike, df: ArrayLike, *, cdf: ArrayLike | None = None, sf: ArrayLike | None = None
+    ) -> Result:
+        """Return the noncentrality at which `x` has the given `cdf` or `sf`.
+
+        Parameters
+        ----------
+        x, df : array_like
+        cdf, sf : array_like
+            Give one. All the arguments broadcast.
+
+        Returns
+        -------
+        float or ndarray
+            NaN where no noncentrality will do, which is where `sf` is below its value at ``nc=0``.
+
+        Examples
+        --------
+        A test at level 0.05 on one degree of freedom has a power of 0.8 at
+
+        >>> from qforms import NoncentralChi2
+        >>> critical = NoncentralChi2(1, 0).isf(0.05)
+        >>> print(NoncentralChi2.solve_nc(critical, 1, sf=0.8).round(4))
+        7.8489
+        """
+        from ._noncentrality import solve_noncentrality
+
+        return solve_noncentrality(
+            lambda nc, df: cls(df, nc),
+            np.subtract,
+            cdf,
+            sf,
+            x=check.real("x", x),
+            df=check.positive("df", df),
+        )
+
+    def _evaluate(self, what: int, x: Floats, rows: Indices, report: Floats) -> None:
+        self._cascade([self._by_closed_form, self._by_series, self._by_contour], what, x, rows, report)
+
+    def _cascade(
+        self, stages: list[Callable[..., bool]], what: int, x: Floats, rows: Indices, report: Floats
+    ) -> None:
+        """Give each stage the points that those before it decline. One that suits no point returns False."""
+        if not stages[0](what, x, rows, report):
+            self._cascade(stages[1:], what, x, rows, report)
+        elif len(stages) > 1 and (report[ERROR] == DECLINED).any():
+            redo_declined(partial(self._cascade, stages[1:], what), x, rows, report)
+
+    def _by_closed_form(
+        self, what: int, x: Floats, rows: Indices, report: Floats, forced: bool = False
+    ) -> bool:
+        df, nc = self._at(rows)
+        if not (df % 2 == 1).any():
+            return False
+        closed_form(what, forced, MOST_DF_CLOSED if forced else MOST_DF_BY_DEFAULT, df, nc, x, report)
+        return True
+
+    def _by_series(self, what: int, x: Floats, rows: Indices, report: Floats) -> bool:
+        df, nc = self._at(rows)
+        if not ((df <= series.MOST_DF) & (nc <= series.MOST_NC)).any():
+            return False
+        series.poisson_series(what, df, nc, x, report)
+        return True
+
+    def _by_contour(self, what: int, x: Floats, rows: Indices, report: Floats) -> bool:
+        evaluate_forms(what, *self._as_forms(x, rows), report)
+        return True
+
+    def _as_forms(self, x: Floats, rows: Indices) -> tuple[Forms, Floats, Indices]:
+        df, nc = self._at(rows)
+        count = max(df.size, nc.size)
+        zeros = np.zeros(count)
+        forms = Forms(np.ones(1), df, nc, np.arange(count + 1), zeros, zeros)
+        return forms, x, np.arange(count) if count > 1 else np.zeros(x.size, np.int64)
+
+    def _methods(self, atol: float) -> dict[str, Callable[[], Method]]:
+        return {"closed": self._closed_method, **super()._methods(atol)}
+
+    def _closed_method(self) -> Method:
+        df = np.asarray(self.df)
+        check.require("df", df, df % 2 == 1, "an odd whole number for method='closed'")
+        check.require(
+            "df", df, df <= MOST_DF_CLOSED, f"within the limit of {MOST_DF_CLOSED:,.0f} for method='closed'"
+        )
+        stages = [partial(self._by_closed_form, forced=True), self._by_contour]
+        return Method(partial(self._cascade, stages), 0.1 + 1e-3 * df.max(initial=1), self._rtol)
+
+    def _start(self, upper: bool, log_tail: Floats, rows: Indices) -> tuple[Floats, Floats]:
+        # The square root is nearly normal.
+        df, nc = self._at(rows)
+        root, spread = np.sqrt(df + nc), np.sqrt((df / 2 + nc) / (df + nc))
+        step = rough_deviate(log_tail) * spread
+        guess = root + step if upper else np.maximum(root - step, root / 10)
+        return guess**2, 2 * spread * guess
+
+    def _moment(self, order: int, central: bool) -> Floats:
+        with np.errstate(over="ignore"):
+            cumulants = [chi2_cumulant(r, self.df, self.nc) for r in range(1, order + 1)]
+            return moments_from([0.0 if central else cumulants[0], *cumulants[1:]])[-1]
+
+    def _standardized_moment(self, order: int) -> Floats:
+        scale = 1 / self.std()
+        df, nc = self.df * scale * scale, self.nc * scale * scale
+        return moments_from(
+            [0.0, *(chi2_cumulant(r, df, nc) * scale ** (r - 2) for r in range(2, order + 1))]
+        )[-1]
+
+    def _sample(self, shape: tuple[int, ...], rng: np.random.Generator) -> Floats:
+        return np.add(*centred_chi2(self.df, self.nc, shape, rng))
