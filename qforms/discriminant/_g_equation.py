@@ -14,8 +14,11 @@ MEAN_Z = math.sqrt((math.sqrt(2) + 1) / (2 * math.sqrt(2)))
 # Above this alpha an integral is taken for 1/2 - error, to keep its relative accuracy.
 CENTRAL = 0.25
 
-# No equation took more than 20 steps over the whole range of the arguments.
+# No equation took more than a dozen steps in a sweep over the whole range of the arguments.
 _MOST_STEPS = 100
+# The level's slope against log g in a normal tail, and a step long enough to measure the true one.
+_USUAL_SLOPE = 2.0
+_PROBE = 1e-3
 
 
 def level(log_error: float) -> float:
@@ -53,17 +56,22 @@ def rough_g(p: float, nu: float, alpha: float) -> float:
     return inflation * math.sqrt(t * (half_linear + math.hypot(half_linear, math.sqrt(p / inflation))))
 
 
-def solve(excess: Callable[[float], float], g: float, rtol: float, slope: float = 2.0) -> tuple[float, float]:
+def solve(
+    excess: Callable[[float], float], g: float, rtol: float, slope: float = math.nan
+) -> tuple[float, float]:
     """Return the root of an increasing function of g > 0, and the function's slope there against log g.
 
     It takes secant steps in log g from the guess `g`, and stops at one shorter than `rtol`, which it still
-    takes. Far from the root the function may be infinite. The slope is NaN if no root was found.
+    takes. Give `slope` only if it was measured near the root. Far from the root the function may be infinite.
+    The slope comes back as NaN if no root was found.
     """
     x, low, high = math.log(g), -math.inf, math.inf
     last_x = last_y = math.nan
     longest = 0.25
     for _ in range(_MOST_STEPS):
         y = excess(math.exp(x))
+        if math.isnan(y) or x == last_x:
+            break
         low, high = (x, high) if y < 0 else (low, x)
         secant = (y - last_y) / (x - last_x)
         if 0 < secant < math.inf:
@@ -71,8 +79,8 @@ def solve(excess: Callable[[float], float], g: float, rtol: float, slope: float 
         step = -y / slope
         if abs(step) <= rtol:
             return math.exp(x + step), slope
-        if high - low <= rtol or math.isnan(y):
-            return math.exp(x), math.nan if math.isnan(y) else slope
+        if math.isnan(slope):
+            step = math.copysign(max(abs(y) / _USUAL_SLOPE, _PROBE), 1 if y < 0 else -1)
         last_x, last_y = x, y
         x += max(-longest, min(step, longest))
         longest *= 2

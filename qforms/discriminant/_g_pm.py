@@ -12,11 +12,11 @@ from ._g_equation import CENTRAL, MEAN_Y, MEAN_Z, central_level, level, rough_g,
 
 # The spacings of the nodes, in standard deviations of the densities. The first rule only finds a start.
 _SPACINGS = (1.5, 0.9, 0.7, 0.5, 0.35, 0.25)
-# Two rules in turn must give g to this. The finer one was then always within a tenth of it.
+# Two rules in turn must give g to this. In a random sweep the finer one was then within 1e-7.
 _AGREEMENT = 2e-7
 
-# A quintic on cells of this many standard deviations gives the logarithm of a normal tail to 1e-9.
-_CELL = 0.12
+# A quintic on cells of this many standard deviations gives a normal tail to 1e-10, and its slope to 1e-8.
+_CELL = 0.08
 _STENCIL = np.arange(-2.0, 4.0)
 _TO_POWERS = np.linalg.inv(np.vander(_STENCIL, increasing=True)).T
 
@@ -24,7 +24,7 @@ _TO_POWERS = np.linalg.inv(np.vander(_STENCIL, increasing=True)).T
 def solve_g_pm(p: float, nu: float, alpha: float) -> tuple[float, float]:
     """Return g and its estimated relative error."""
     job, table = _prepare(p, nu, alpha)
-    g, slope, change = rough_g(p, nu, alpha), 2.0, math.inf
+    g, slope, change = rough_g(p, nu, alpha), math.nan, math.inf
     for spacing in _SPACINGS:
         last = g
         g, slope = _solve_with_rule(p, nu, alpha, job, table, spacing, g, slope)
