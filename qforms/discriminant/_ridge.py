@@ -197,4 +197,5 @@ def best_on_grid(sample: PooledSample, errors: Floats) -> Floats:
 def _error_rates(sample: PooledSample, margins: Floats, prior: float) -> Floats:
     """Weigh the errors among `margins`, which are each point's log-odds in favour of its own class."""
     right = margins > sample.signs * math.log((1 - prior) / prior)
-    return 1 - right @ np.repeat([prior / sample.n1, (1 - prior) / sample.n2], [sample.n1, sample.n2])
+    first, second = (np.count_nonzero(part, -1) for part in np.split(right, [sample.n1], -1))
+    return 1 - prior * first / sample.n1 - (1 - prior) * second / sample.n2

@@ -6,8 +6,8 @@ import numpy as np
 
 from .._arguments import Floats, nonnegative, require
 
-# A batch has about this many numbers in its largest array, for each distance. That stays within a cache.
-BATCH_NUMBERS = 2**16
+# A batch has about this many numbers for each distance. 2**16 was a quarter slower on Loh's first table.
+BATCH_NUMBERS = 2**14
 # The papers have 4 or 5 distances, up to 4. These limits keep a batch within a few hundred megabytes, and
 # keep the rounding error of a squared distance far below the simulation's own.
 MOST_DISTANCES = 100
