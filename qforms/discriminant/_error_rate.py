@@ -67,7 +67,7 @@ def error_rate(
     >>> print(error_rate("linear", p=10, delta=2, kind="optimal").round(6))
     0.158655
     >>> error_rate("linear", p=10, delta=2, n1=[25, 250], n2=[25, 250], covariance="estimated").round(4)
-    array([0.2065, 0.1635])
+    array([0.2065, 0.1633])
     """
     check_options(rule, population, kind, covariance)
     trained = kind != "optimal"

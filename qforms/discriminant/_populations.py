@@ -38,7 +38,7 @@ class NormalPopulations:
     >>> from qforms.discriminant import NormalPopulations
     >>> pair = NormalPopulations([0, 0], [[1, 0], [0, 1]], [2, 1], [[1, 0], [0, 4]])
     >>> print(pair.bayes_error().round(4), pair.expected_error(10, 10).round(4))
-    0.1319 0.1427
+    0.1282 0.1385
     >>> print(pair.rule_error(b=[-1, 0], c=1).round(4))
     0.1587
     """

@@ -59,8 +59,8 @@ def statistic_moments(
     ...     moments = statistic_moments("linear", **design, method=method)
     ...     print(f"{moments.mean:.4f} {moments.variance:.4f}")
     0.5588 1.9242
-    0.5588 1.8209
-    0.5588 2.0779
+    0.5588 1.8212
+    0.5588 2.0754
     """
     check.choice("population", population, (1, 2))
     check.choice("method", method, METHODS)

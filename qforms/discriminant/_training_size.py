@@ -73,7 +73,7 @@ def training_size(
     --------
     >>> from qforms.discriminant import training_size
     >>> training_size("linear", 0.18, p=10, delta=2, covariance="estimated")
-    TrainingSize(n1=57, n2=57, error=0.179...)
+    TrainingSize(n1=55, n2=55, error=0.17997...)
     """
     check_options(rule, population, "actual", covariance)
     target = check.scalar("target", check.between("target", target, 0, 0.5))

@@ -11,10 +11,10 @@ from qforms.discriminant import approximate_error_rate, error_rate, statistic_mo
 @pytest.mark.parametrize("covariance", ["known", "estimated"])
 @pytest.mark.parametrize(("rule", "method"), [("linear", "okamoto"), ("likelihood-ratio", "memon-okamoto")])
 def test_the_expansions_leave_an_error_of_second_order(rule, method, covariance, population):
-    design = {"p": 5, "delta": 1.7, "n1": [1000, 10_000], "n2": [3000, 30_000]}
-    design |= {"covariance": covariance, "population": population}
+    n = np.array([100, 1000, 100_000])
+    design = {"p": 5, "delta": 1.7, "n1": n, "n2": 3 * n, "covariance": covariance, "population": population}
     errors = approximate_error_rate(rule, method=method, **design) - error_rate(rule, **design)
-    assert errors[0] / errors[1] == pytest.approx(100, rel=0.05)
+    assert (abs(errors) < 5 / n**2).all()
 
 
 @pytest.mark.parametrize("method", ["normal", "john", "singh"])

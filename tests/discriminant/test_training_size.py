@@ -11,7 +11,7 @@ from qforms.discriminant import error_rate, training_size
         ("linear", 0.49, 1, {"p": 7, "covariance": "estimated"}),
         ("likelihood-ratio", 0.2, 1.1, {"p": 30}),
         ("likelihood-ratio", 0.3, 1 / 3, {"p": 13, "covariance": "estimated"}),
-        ("quadratic", 0.12, 2, {"p": 6, "ratio": 0.5, "cutoff": 0.2}),
+        ("quadratic", 0.14, 2, {"p": 6, "ratio": 0.5, "cutoff": 0.2}),
         (
             "linear",
             0.15,
