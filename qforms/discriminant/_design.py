@@ -23,6 +23,8 @@ MOST_SAMPLES = 1e15
 LARGEST_DELTA = 1e20
 LARGEST_RATIO = 1e20
 LARGEST_CUTOFF = 1e60
+# A smaller distance counts as none, since its square could underflow in one product and not in another.
+SMALLEST_DELTA = 1e-100
 MOST_RATES = 10**9
 # Designs are taken this many at a time, which keeps the temporary arrays within a few megabytes.
 PIECE = 16384
@@ -59,7 +61,7 @@ class Design(NamedTuple):
             w1, w2 = (1 / (mean_variance * (1 + 1 / n)) for n in (n1, n2))
             excess = (1 / (n1 + 1) - 1 / (n2 + 1)) / mean_variance
         first, second = Side(1.0, 1 / n1, w1), Side(ratio, ratio / n2, w2)
-        separation = delta * delta * mean_variance
+        separation = (delta >= SMALLEST_DELTA) * delta * delta * mean_variance
         if population == 1:
             return reduce_margin(first, second, excess, separation, apparent), cutoff
         return reduce_margin(second, first, -excess, separation, apparent), -cutoff

@@ -108,7 +108,7 @@ def form_of(weights: Floats, df: Floats, spreads: Floats, constant: Floats) -> Q
     sigma: ArrayLike = 0.0
     if capped.any():
         shrink = np.divide(  # 1 / k
-            abs(weights), np.sqrt(spreads / LARGEST_NONCENTRALITY), out=np.ones(capped.shape), where=capped
+            abs(weights), np.sqrt(spreads) / LARGEST_NONCENTRALITY**0.5, out=np.ones(capped.shape), where=capped
         )
         normal = shrink < 1 / LONGEST_STRETCH
         shrink[normal] = 0

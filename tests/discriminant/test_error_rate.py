@@ -130,6 +130,11 @@ def test_the_integral_over_the_estimate_keeps_relative_accuracy(p, delta, n1, n2
     assert found == pytest.approx(expected, rel=1e-10, abs=0)
 
 
+def test_the_fewest_samples_leave_an_error_that_falls_as_a_power_of_the_distance():
+    near, far = error_rate("linear", p=4, delta=[1e9, 1e19], n1=3, n2=3, covariance="estimated")
+    assert far / near == pytest.approx(1e-20, rel=1e-8, abs=0)
+
+
 def test_an_integral_that_does_not_settle_warns(monkeypatch):
     monkeypatch.setattr(_estimated_covariance, "MOST_ROUNDS", 1)
     with pytest.warns(qforms.AccuracyWarning, match="did not settle"):
@@ -184,6 +189,7 @@ def test_degenerate_designs_have_their_exact_rates():
     for rule in RULES:
         assert error_rate(rule, p=3, delta=0, kind="optimal", cutoff=[-1, 0, 1]).tolist() == [0, 0.5, 1]
         assert error_rate(rule, p=1, delta=[0, 0.3, 2], n1=1, n2=4, kind="apparent").tolist() == [0, 0, 0]
+    assert (error_rate("linear", p=1, delta=np.geomspace(1e-170, 1e-90, 400), kind="optimal") == 0.5).all()
     same = error_rate("linear", p=[1, 2, 9], delta=0, n1=3, n2=8, population="mean", covariance="estimated")
     assert same == pytest.approx(0.5, abs=1e-11)
 
