@@ -1,0 +1,146 @@
+"""The one-factor maximum by the trapezoid rule in Z and log S: the fast way, for all but extreme cases.
+
+It works with plain probabilities on a grid whose steps follow from the sharpest group. It declines a
+point that needs logarithms or too fine a grid, and leaves it to the adaptive kernel.
+"""
+
+import math
+
+import numpy as np
+
+from .._arguments import Floats, Indices
+from ._chi_mixture import LOG_LOPSIDED, chi_drop, log_chi_peak
+from ._compile import inlined, jit, kernel
+from ._elementary import exp, mills_ratio
+from ._groups import COUNT, LOADING, SHIFT, SPREAD, survey
+from ._lanes import WIDTH, Lanes, lane_numbers, maximum, minimum, splat, total, where
+from ._normal import LOG_ROOT_TWO_PI
+from ._panels import NOISE, half_of
+from ._report import DECLINED, EPSILON, ERROR, PDF, SF, record, record_tail
+
+TOLERANCE = 1e-12
+DEPTH = 33.0  # the range of Z leaves out exp(-DEPTH) of the upper tail
+# So a lower tail is right to 1e-15 absolute, and must be above the first. The second is clear of underflow.
+LEAST_LOWER, LEAST_UPPER = 1e-3, 1e-200
+# The steps, in widths of the narrowest feature. At 1.5 times these, the sweeps first met an error of 1e-11.
+Z_STEP, S_STEP = 0.45, 0.4
+# With finer steps or more nodes than these, the adaptive kernel is as fast.
+FINEST_Z_STEP, MOST_S_NODES = 0.01, 600
+
+# Two frequencies just below the highest that the grid can show, sampled at the midpoints of 16 steps.
+WAVES = np.array(
+    [wave(np.pi * n / 8 * (np.arange(WIDTH) + 0.5)) for n in (6, 7) for wave in (np.cos, np.sin)]
+).ravel()
+
+
+@jit
+def _aliasing(sums: Lanes, even: bool) -> float:
+    """Return the rule's relative error, from its terms summed by their index modulo 16.
+
+    That error is the integrand's spectrum at 16 cycles in 16 steps, and the spectrum falls at least
+    exponentially. An `even` integrand has only its right half in the sums.
+    """
+    error = 0.0
+    for n in range(2):
+        real, imaginary = total(sums * half_of(WAVES, 2 * n)), total(sums * half_of(WAVES, 2 * n + 1))
+        error += (math.hypot(real, 0.0 if even else imaginary) / total(sums)) ** (16 / (6 + n))
+    return error
+
+
+@inlined
+def _given_z(groups: Floats, two_sided: bool, c: float, z: Lanes) -> tuple[Lanes, Lanes, Lanes]:
+    """Return the chances that no coordinate and that some coordinate exceeds c, and the density."""
+    inside, outside, hazard = splat(1.0), splat(0.0), splat(0.0)
+    for g in range(groups.shape[0]):
+        count, scale = int(groups[g, COUNT]), 1.0 / groups[g, SPREAD]
+        if count == 0:
+            continue
+        mean = groups[g, SHIFT] + groups[g, LOADING] * z
+        u = (c - (abs(mean) if two_sided else mean)) * scale
+        # The floor keeps subnormal numbers, which are slow, out of the products.
+        density = exp(maximum(-0.5 * u * u, -600.0) - LOG_ROOT_TWO_PI)
+        tail = density * mills_ratio(abs(u))
+        p, q = where(u > 0.0, 1.0 - tail, tail), where(u > 0.0, tail, 1.0 - tail)
+        if two_sided:
+            u = (c + abs(mean)) * scale
+            other = exp(maximum(-0.5 * u * u, -600.0) - LOG_ROOT_TWO_PI)
+            tail, density = other * mills_ratio(u), density + other
+            p, q = maximum(p - tail, 1e-16 * p), minimum(q + tail, 1.0)
+        hazard += (count * scale) * density / p
+        while True:  # the power by squaring, with each of p and q taken from where it does not cancel
+            if count & 1:
+                inside, outside = inside * p, outside + inside * q
+            count >>= 1
+            if count == 0:
+                break
+            q *= 2.0 - q
+            p = where(q < 0.5, 1.0 - q, p * p)
+    return inside, outside, inside * hazard
+
+
+@kernel
+def one_factor_grid(
+    what: int, x: Floats, rows: Indices, groups: Floats, df: Floats, two_sided: bool, report: Floats
+) -> int:
+    """Fill in a report, and return how many points were declined. `groups` has a table for each member."""
+    declined = 0
+    for i in range(x.size):
+        table, nu, report[ERROR, i] = groups[rows[i]], df[i], DECLINED
+        coordinates, pivot, reach, spread, even = survey(table, two_sided)
+        log_count = math.log(coordinates * (1 + two_sided))
+        # The greatest of many normals is narrower than one, by about this factor.
+        sharpness = math.sqrt(1.0 + 1.2 * log_count)
+        z_step = Z_STEP * spread / math.sqrt(spread**2 + (1.0 - spread**2) * sharpness**2)
+        s_step = S_STEP / math.sqrt(2.0 * nu + 8.0 + (sharpness * (sharpness + reach / spread)) ** 2)
+        upper, log_peak = x[i] > pivot, log_chi_peak(nu) if nu < np.inf else 0.0
+        for _ in range(4 if abs(x[i]) < 1e100 and (x[i] > 0.0 or not two_sided) else 0):
+            if not z_step > FINEST_Z_STEP:
+                break
+            centre = -0.5 * math.log1p(x[i] * x[i] / nu) if upper == (x[i] > 0.0) and reach == 0.0 else 0.0
+            # Each sum is kept by the index of Z modulo 16, and the wanted one by that of S too.
+            tails, densities, by_s = splat(0.0), splat(0.0), splat(0.0)
+            j, direction, nodes, peak = 0, 1, 0, 0.0
+            while nodes < MOST_S_NODES:
+                s, weight, nodes = 1.0, z_step * (1 + even), nodes + 1
+                if nu < np.inf:
+                    s = math.exp(centre + j * s_step)
+                    weight *= s_step * math.exp(log_peak - chi_drop(nu, centre + j * s_step, s))
+                room = min(max(x[i] * s - pivot, 0.0), 35.0)
+                blocks = int(math.sqrt(room * room + 2.0 * (DEPTH + log_count)) / (WIDTH * z_step)) + 1
+                tail, density = splat(0.0), splat(0.0)
+                for block in range(0 if even else -blocks, blocks):
+                    z = z_step * (lane_numbers() + (WIDTH * block + 0.5))
+                    inside, outside, slope = _given_z(table, two_sided, x[i] * s, z)
+                    normal = exp(maximum(-0.5 * z * z, -600.0) - LOG_ROOT_TWO_PI)
+                    tail += normal * (outside if upper else inside)
+                    density += normal * slope
+                tails, densities = tails + weight * tail, densities + (weight * s) * density
+                term = weight * (s * total(density) if what == PDF else total(tail))
+                by_s += where(lane_numbers() == j % WIDTH, term, 0.0)
+                peak = max(peak, term)
+                if nu == np.inf or (term * (1.0 + 1.0 / nu) < 1e-14 * peak and direction < 0):
+                    break
+                if term < 1e-14 * peak and direction > 0:
+                    j, direction = 0, -1
+                j += direction
+            value, density_value = total(tails), total(densities)
+            if nodes == MOST_S_NODES or not value > (LEAST_UPPER if upper else LEAST_LOWER):
+                break
+            z_error = _aliasing(densities if what == PDF else tails, even)
+            s_error = _aliasing(by_s, False) if nu < np.inf else 0.0
+            if math.log(value) > LOG_LOPSIDED:
+                upper = not upper
+            elif not z_error + s_error <= TOLERANCE:
+                z_step *= 0.6 if z_error > 0.5 * TOLERANCE else 1.0
+                s_step *= 0.6 if s_error > 0.5 * TOLERANCE else 1.0
+            else:
+                log_value, log_density = math.log(value), math.log(density_value)
+                error = z_error + s_error + 1e-13 + (0.0 if upper else 1e-15 / value)
+                rounding = NOISE * (1.0 - log_value) + EPSILON * (abs(x[i]) + reach) * density_value / value
+                if what == PDF:
+                    record(report, i, log_density, error, rounding, log_density)
+                else:
+                    record_tail(report, i, upper != (what == SF), log_value, error, rounding, log_density)
+                break
+        declined += report[ERROR, i] == DECLINED
+    return declined
