@@ -1,0 +1,99 @@
+"""The percentage points that set Tong's sample sizes."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _arguments as check
+from .._arguments import Floats, Result
+from ..distributions._equicoordinate import MOST_COORDINATES, Equicoordinate
+
+
+def tong_b(P: ArrayLike, k: ArrayLike) -> Result:
+    """Return Tong's b: the equicoordinate normal percentage point of his (1.9) and Table 1.
+
+    Parameters
+    ----------
+    P : array_like
+        The probability of a correct decision. Outside [0, 1] the result is NaN.
+    k : array_like
+        The number of treatments, up to a million. It broadcasts with `P`.
+
+    Examples
+    --------
+    >>> from qforms import tong_b
+    >>> print(f"{tong_b(0.95, 6):.9f}")
+    2.348967...
+    """
+    return tong_h(P, k, np.inf)
+
+
+def tong_h(P: ArrayLike, k: ArrayLike, df: ArrayLike) -> Result:
+    """Return Tong's h: the equicoordinate t percentage point of his (2.4) and Table 2.
+
+    Parameters
+    ----------
+    P, k : array_like
+        As for `tong_b`.
+    df : array_like
+        The degrees of freedom: any positive number, or infinity. All three arguments broadcast.
+
+    Examples
+    --------
+    >>> from qforms import tong_h
+    >>> tong_h(0.95, 20, [10, 60]).round(5)
+    array([3.28808, 2.8011 ])
+    """
+    return Equicoordinate.partition(k, df).ppf(_probability(P, k=k, df=df))
+
+
+def tong_b_prime(P: ArrayLike, k: ArrayLike) -> Result:
+    """Return b', the upper bound on `tong_b` in Tong's (1.14), for even or odd `k`.
+
+    It treats the two halves of the treatments as if they could not both hold a mistake.
+
+    Examples
+    --------
+    >>> from qforms.partition import tong_b_prime
+    >>> print(f"{tong_b_prime(0.95, 2):.6f}")
+    1.959964
+    """
+    size = check.whole("k", k, 1, MOST_COORDINATES)
+    level, size = np.broadcast_arrays(_probability(P, k=size), size)
+    level = np.where((level >= 0) & (level <= 1), level, np.nan)
+    # The halves' upper tails sum to 1 - P. An even k has equal halves, and k = 1 has only one.
+    bound = np.array(Equicoordinate.equicorrelated(np.ceil(size / 2), 0.5).isf((1 - level) / 2))
+    single = size == 1
+    bound[single] = tong_b(level[single], 1)
+    uneven = (size % 2 == 1) & ~single & np.isfinite(bound)
+    bound[uneven] = _balance_halves(1 - level[uneven], size[uneven], bound[uneven])
+    return bound[()]
+
+
+def tong_gamma(P: ArrayLike, k: ArrayLike) -> Result:
+    """Return gamma = (b'/b)², the factor by which the bound b' raises the sample size: Tong's (1.18).
+
+    Examples
+    --------
+    >>> from qforms.partition import tong_gamma
+    >>> print(f"{tong_gamma(0.5, 2):.6f}")
+    1.102597
+    """
+    bound, exact = tong_b_prime(P, k), tong_b(P, k)
+    with np.errstate(invalid="ignore"):  # where both are 0 or infinite, the limit is 1
+        return np.where(bound == exact, 1.0, np.divide(bound, exact) ** 2)[()]
+
+
+def _probability(P: ArrayLike, **others: ArrayLike) -> Floats:
+    level = check.real("P", P)
+    if level.ndim:
+        check.common_shape(P=level.shape, **{name: np.shape(value) for name, value in others.items()})
+    return level
+
+
+def _balance_halves(tail: Floats, k: Floats, x: Floats) -> Floats:
+    """Solve (1.14) for odd k, from the root `x` for k + 1, which lies just above."""
+    halves = Equicoordinate.equicorrelated([(k + 1) / 2, (k - 1) / 2], 0.5)
+    for _ in range(6):  # Newton's method on the log tail reaches rounding in four steps at k = 3, the slowest
+        total = halves.sf(x).sum(0)
+        x = x + np.log(total / tail) * total / halves.pdf(x).sum(0)
+    return x

@@ -1,0 +1,104 @@
+"""The distribution of the random sample size N of Tong's two-stage and sequential procedures.
+
+Each function returns sizes and weights such that E f(N) = sum(weights * f(sizes)) for a smooth f.
+"""
+
+import math
+
+import numpy as np
+from scipy import special
+
+from .._accuracy import warn_inaccurate
+from .._arguments import Floats
+from ..kernels._chi_mixture import log_chi_peak
+from ._constants import tong_h
+
+NEGLIGIBLE = 1e-16
+# Past this many sizes the two-stage probabilities vary so slowly that a sum is an integral to 1e-13.
+SUMMED_SIZES = 4096
+# The sequential probabilities sum to 1 within 1e-10 for k from 1 to 10,000; a miss beyond this is reported.
+TOLERANCE = 1e-8
+
+
+def two_stage_sizes(n0: int, df: float, scale: float) -> tuple[Floats, Floats]:
+    """Return the distribution of N = max(n0, ceil(scale * chi2(df) / df)): Tong's (2.8)."""
+    unit = scale / df
+    first = max(n0, math.floor(unit * special.chdtri(df, 1 - NEGLIGIBLE)))
+    last = max(n0, math.ceil(unit * special.chdtri(df, NEGLIGIBLE)))
+    if last == n0:
+        return np.array([float(n0)]), np.ones(1)
+    long = last - first > 2 * SUMMED_SIZES
+    sizes = np.arange(first, first + SUMMED_SIZES if long else last + 1, dtype=np.float64)
+    weights = np.ones(sizes.size)
+    if long:
+        # Euler-Maclaurin: the rest is the integral from the last midpoint, plus 1/24 of the slope there.
+        nodes, node_weights = special.roots_legendre(200)
+        start = sizes[-1] - 0.5
+        half = math.log(last / start) / 2
+        rest = start * np.exp(half * (1 + nodes))
+        weights[-2:] = 23 / 24, 1 / 24
+        sizes, weights = np.append(sizes, rest), np.append(weights, half * node_weights * rest)
+    below, above = np.where(sizes == n0, 0, sizes - 1) / unit, sizes / unit
+    from_left = special.chdtr(df, above) - special.chdtr(df, below)
+    from_right = special.chdtrc(df, below) - special.chdtrc(df, above)
+    return sizes, weights * np.where(above < df, from_left, from_right)
+
+
+def stopping_boundary(P: float, k: int, spread: float) -> tuple[Floats, Floats, Floats]:
+    """Return the sizes at which the sequential procedure may stop, their df, and the boundary of each.
+
+    It stops when the sum of squares over sigma², a chi-square, is at most the boundary. `spread` is
+    Tong's lambda. Sizes with a negligible chance are left out.
+    """
+    ends = tong_h(P, k, [k + 1, np.inf])  # h moves from one of these to the other
+    least, most = 2 * (spread * np.sort(ends)) ** 2
+    with np.errstate(divide="ignore", over="ignore"):
+        sizes = np.arange(2.0, 2 * most + 100 if most < 100 * least + 100 else 100 * least + 200)
+        df = (k + 1) * (sizes - 1)
+        sizes = sizes[special.chdtr(df, df * sizes / least) > NEGLIGIBLE]
+        found = []
+        for start in range(0, sizes.size, 32):
+            block = sizes[start : start + 32]
+            df = (k + 1) * (block - 1)
+            boundary = df * block / (2 * (spread * tong_h(P, k, df)) ** 2)
+            found.append((block, df, boundary))
+            if special.chdtrc(df[-1], boundary[-1]) < NEGLIGIBLE:
+                break
+    sizes, df, boundary = np.concatenate(found, axis=1)
+    return sizes, df, boundary
+
+
+def sequential_sizes(P: float, k: int, spread: float) -> tuple[Floats, Floats]:
+    """Return the distribution of the N of Tong's (3.1).
+
+    The sum of squares only grows, so a path that first stops at n lies between the boundaries of n - 1
+    and n. Its density there is the chi-square density, less that of the paths that stopped earlier.
+    """
+    sizes, df, boundary = stopping_boundary(P, k, spread)
+    high = np.minimum(np.maximum.accumulate(boundary), special.chdtri(df, NEGLIGIBLE))
+    low = np.clip(np.append(0, high[:-1]), special.chdtri(df, 1 - NEGLIGIBLE), None).clip(None, high)
+    # Nodes spaced as sin² absorb the half-integer powers at both ends of a cell.
+    nodes, weights = special.roots_legendre(32 if k < 6 else 96)
+    angle = np.pi / 4 * (1 + nodes)
+    points = low[:, None] + np.outer(high - low, np.sin(angle) ** 2)
+    masses = np.outer(high - low, np.pi / 4 * np.sin(2 * angle) * weights)
+    peaks = np.array([log_chi_peak(one) for one in df])
+    lag_peaks = np.array([log_chi_peak((k + 1) * lag) for lag in range(1, int(sizes[-1]))])
+    stopped = np.zeros(sizes.size)
+    for n in np.flatnonzero(high > low):
+        lags = (sizes[n] - sizes[:n]).astype(int)
+        reach = stopped[:n] * special.chdtrc((k + 1) * lags, np.maximum(low[n] - high[:n], 0))
+        near = np.flatnonzero(reach > NEGLIGIBLE)
+        lags = lags[near, None, None]
+        moves = _chi2_density(points[n] - points[near, :, None], (k + 1) * lags, lag_peaks[lags - 1])
+        masses[n] *= _chi2_density(points[n], df[n], peaks[n]) - np.tensordot(masses[near], moves)
+        stopped[n] = max(masses[n].sum(), 0)
+    if not abs(miss := stopped.sum() - 1) <= TOLERANCE:
+        warn_inaccurate(f"Sequential: the probabilities of the sample sizes are off by about {abs(miss):.1e}")
+    return sizes, stopped
+
+
+def _chi2_density(x: Floats, df: Floats, log_peak: Floats) -> Floats:
+    """Return the density in a form that does not cancel at large df, given `log_chi_peak` of df."""
+    ratio = np.maximum(x / df, 1e-300)
+    return np.exp(log_peak - df / 2 * (ratio - 1 - np.log(ratio)) - np.log(2 * df * ratio))
