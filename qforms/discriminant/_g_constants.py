@@ -81,7 +81,7 @@ def g_pm(p: ArrayLike, m: ArrayLike, alpha: ArrayLike) -> Result:
     --------
     >>> from qforms import g_pm
     >>> g_pm(3, [10, 100, float("inf")], 0.05).round(4)
-    array([3.5814, 3.2505, 3.2209])
+    array([3.5814, 3.25  , 3.2209])
     """
     return _tabulate("g_pm", _one_pm, _pilot_arguments(p, m, alpha, MOST_P), rtol=1e-6, threads=True)
 

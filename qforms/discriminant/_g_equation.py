@@ -14,7 +14,7 @@ MEAN_Z = math.sqrt((math.sqrt(2) + 1) / (2 * math.sqrt(2)))
 # Above this alpha an integral is taken for 1/2 - error, to keep its relative accuracy.
 CENTRAL = 0.25
 
-# No equation took more than a dozen steps in a sweep over the whole range of the arguments.
+# No equation took more than a dozen steps in a random sweep of the arguments.
 _MOST_STEPS = 100
 # The level's slope against log g in a normal tail, and a step long enough to measure the true one.
 _USUAL_SLOPE = 2.0

@@ -6,34 +6,40 @@ ways. Since 4 y'z = |y + z|^2 - |y - z|^2, that is the chance that a doubly nonc
 
 import math
 
+import numpy as np
+
 from ..distributions._doubly_noncentral_f import DoublyNoncentralF
-from ._g_equation import MEAN_Y, MEAN_Z, level, rough_g, solve, target_level
+from ._g_equation import MEAN_Y, MEAN_Z, central_level, level, rough_g, solve, target_level
 
 # The two noncentralities, over g^2.
 _SMALLER = (MEAN_Z - MEAN_Y) ** 2 / 2
 _LARGER = (MEAN_Z + MEAN_Y) ** 2 / 2
 
-# Closer than this to 1/2 a probability has too few digits left, and the series is right to 1e-10.
-_SERIES_GAP = 1e-5
+# This close to 1/2, the probability's rounding starts to show in g, so the gap is integrated by itself.
+_NEAR_HALF = 0.49
 
 
 def solve_g_star(p: float, alpha: float) -> tuple[float, float]:
     """Return g, and 0 or infinity as it was found or not. The probability warns of its own errors."""
-    if 0.5 - alpha < _SERIES_GAP:
-        return _near_half(p, 0.5 - alpha), 0.0
     target = target_level(alpha)
 
     def excess(g: float) -> float:
+        if alpha > _NEAR_HALF:
+            return central_level(_gap(p, g)) - target
         return level(DoublyNoncentralF(p, p, _SMALLER * g * g, _LARGER * g * g).logsf(1.0)) - target
 
     g, slope = solve(excess, rough_g(p, math.inf, alpha), 1e-8)
     return g, math.inf if math.isnan(slope) else 0.0
 
 
-def _near_half(p: float, gap: float) -> float:
-    """Invert the double Poisson series for 1/2 - error, as far as the terms in g^4."""
-    from scipy.special import poch
+def _gap(p: float, g: float) -> float:
+    """Return 1/2 - error by Gil-Pelaez's inversion, which does not oscillate or cancel while that is small.
 
-    linear = (_LARGER - _SMALLER) / 2 * poch(p / 2, 0.5) / (p * math.sqrt(math.pi))
-    square = gap / linear
-    return math.sqrt(square * (1 + square * (_LARGER + _SMALLER) / (2 * (p + 2))))
+    The characteristic function of y'z is taken at sinh(u). The midpoint rule is then right to rounding.
+    """
+    step = 0.25 / math.sqrt(p + 3)
+    u = np.arange(step / 2, 40 / (p + 1) + 10 / math.sqrt(p), step)
+    tanh = np.tanh(u)
+    log_modulus = -(p * np.log1p(np.sinh(u) ** 2) + (_SMALLER + _LARGER) * (g * tanh) ** 2) / 2
+    phase = MEAN_Y * MEAN_Z * g * g * tanh / np.cosh(u)
+    return step / math.pi * float(np.exp(log_modulus) @ (np.sin(phase) / tanh))

@@ -23,5 +23,5 @@ def solve_g_tilde(p: float, nu: float, alpha: float) -> tuple[float, float]:
             return central_level(weights @ special.erf(g / math.sqrt(2) * roots) / 2) - target
         return level(np.logaddexp.reduce(log_weights + special.log_ndtr(-g * roots))) - target
 
-    g, slope = solve(excess, rough_student_quantile(nu - p + 1, alpha) / (weights @ roots), 1e-9)
+    g, slope = solve(excess, rough_student_quantile(nu - p + 1, alpha) / float(weights @ roots), 1e-9)
     return g, math.inf if math.isnan(slope) else error

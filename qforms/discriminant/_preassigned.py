@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -18,7 +19,10 @@ MOST_ROWS = 2**53
 
 # Each procedure's constant, and the multiples of g^2 lambda / d^2 that it takes from the three populations.
 _OPTIMAL = (1 + math.sqrt(2), 1 + math.sqrt(0.5), 1 + math.sqrt(0.5))
-PROCEDURES = {"proposed": (g_pm, _OPTIMAL), "4.4": (g_tilde, (6.0, 6.0, 6.0))}
+PROCEDURES: dict[str, tuple[Callable[[int, int, float], float], tuple[float, ...]]] = {
+    "proposed": (g_pm, _OPTIMAL),
+    "4.4": (g_tilde, (6.0, 6.0, 6.0)),
+}
 
 _EPSILON = float(np.finfo(float).eps)
 
@@ -177,7 +181,7 @@ class TwoStageRule(_Rule):
     >>> means = [(2, 0), (0, 0), (2, 0)]
     >>> rule = TwoStageRule(*(rng.normal(mean, size=(10, 2)) for mean in means), d=1, alpha=0.05)
     >>> rule.additional
-    (13, 7, 7)
+    (17, 9, 9)
     >>> rule.classify(*(rng.normal(mean, size=(n, 2)) for mean, n in zip(means, rule.additional)))
     2
     """

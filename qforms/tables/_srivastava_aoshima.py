@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
 
@@ -80,9 +80,10 @@ def _simulate(
                 yield Cell(se, math.nan, quantity=its_error)
 
 
-def _true_standard_error(row: dict[str, str]) -> dict[str, str] | None:
+def _true_standard_error(row: Mapping[str, str]) -> dict[str, str] | None:
     """The paper prints the square root of a mean size's standard error."""
-    return {"se": str(float(row["se"]) ** 2)} if row["quantity"] in ("N0_mean", "N_mean") else None
+    is_size = row["quantity"] in ("N0_mean", "N_mean")
+    return {"se": str(float(row["se"]) ** 2)} if is_size and row["se"] else None
 
 
 def _simulated_tolerance(cell: Cell, printed: Printed) -> float | None:
