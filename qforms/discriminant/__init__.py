@@ -18,9 +18,11 @@ if TYPE_CHECKING:
     from ._training_size import training_size
 
 __all__ = [
+    "FixedSampleRule",
     "LogOddsDiscriminant",
     "NormalPopulations",
     "RidgeDiscriminant",
+    "TwoStageRule",
     "approximate_error_rate",
     "error_rate",
     "log_odds_bias",
@@ -37,8 +39,8 @@ __getattr__, __dir__ = lazy_names(
         "LogOddsDiscriminant": "._log_odds_discriminant",
         "NormalPopulations": "._populations",
         "RidgeDiscriminant": "._ridge_discriminant",
-        "approximate_error_rate": "._approximate_rates",
         "TwoStageRule": "._preassigned",
+        "approximate_error_rate": "._approximate_rates",
         "error_rate": "._error_rate",
         "log_odds_bias": "._log_odds_error",
         "log_odds_mse": "._log_odds_error",
