@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .. import discriminant
-from .._arguments import Floats, between, nonnegative, positive, whole
+from .._arguments import Floats, between, nonnegative, whole
 from ..discriminant._product_kernel import best_smoothing, log_kernel_ratio
 from ..discriminant._scores import estimated_covariance_score
 from ._declaration import Cell, Printed, Table
@@ -19,6 +19,8 @@ LEGEND = "E is the estimative estimator, U the unbiased one and P the predictive
 DELTAS = (1.0488, 1.6832, 2.5631, 3.2897)
 EQUAL_SIZES = ((12, 12), (24, 24), (48, 48))
 MOST_VARIABLES, MOST_KERNELS = 200, 1000
+# The standard error of a mean square error holds alpha to the fourth power, which must not overflow.
+LARGEST_ALPHA = 1e50
 # New points for each training sample of Table 9.7.1. Murphy has 100 of each; fewer points and more samples
 # give a smaller error for the same work.
 TEST_POINTS = 20
@@ -31,7 +33,7 @@ HIS_ROUNDING_ERROR = 1e-5
 def _populations(delta: float, p: int, alpha: float | None = None) -> dict[str, Any]:
     """Return the canonical populations, which are `delta` apart under the mean of their covariances."""
     whole("p", p, most=MOST_VARIABLES)
-    ratio = 1.0 if alpha is None else positive("alpha", alpha)
+    ratio = 1.0 if alpha is None else between("alpha", alpha, 1 / LARGEST_ALPHA, LARGEST_ALPHA)
     mean2 = np.eye(p)[0] * nonnegative("delta", delta) * np.sqrt((1 + ratio) / 2)
     cov2 = None if alpha is None else alpha * np.eye(p)
     return {"mean1": np.zeros(p), "cov1": np.eye(p), "mean2": mean2, "cov2": cov2}
@@ -173,7 +175,24 @@ def _mse_tolerance(cell: Cell, printed: Printed) -> float:
     return HIS_SIMULATION_ERROR * cell.value + 3 * cell.se
 
 
-MSE_HEADINGS = {"mse_E": "E", "mse_U": "U", "mse_P_simulated": "P"}
+def _mse_table(
+    name: str, covariances: str, grid: dict[str, tuple[Any, ...]], columns: tuple[str, str]
+) -> Table:
+    return Table(
+        name=name,
+        title=f"Mean square error of the log-odds, {covariances}",
+        grid={"delta": DELTAS, **grid},
+        compute=_estimated_covariance,
+        batched=("delta",),
+        rows=("delta", "p"),
+        columns=columns,
+        headings={"mse_E": "E", "mse_U": "U", "mse_P_simulated": "P"},
+        digits=2,
+        replications=20_000,
+        tolerance=_mse_tolerance,
+        note=LEGEND,
+    )
+
 
 TABLES = [
     Table(
@@ -207,39 +226,17 @@ TABLES = [
         digits=lambda cell: 2 if cell["quantity"] == "mean_true_log_odds" else 0,
         note="The estimative figures hold at every delta, and the predictive ones at every p.",
     ),
-    Table(
-        name="murphy-8.5.2",
-        title="Mean square error of the log-odds, estimated covariance",
-        grid={"delta": DELTAS, "p": (1, 4, 8, 16), "n1,n2": EQUAL_SIZES},
-        compute=_estimated_covariance,
-        batched=("delta",),
-        rows=("delta", "p"),
-        columns=("quantity", "n1,n2"),
-        headings=MSE_HEADINGS,
-        digits=2,
-        replications=20_000,
-        tolerance=_mse_tolerance,
-        note=LEGEND,
+    _mse_table(
+        "murphy-8.5.2",
+        "estimated covariance",
+        {"p": (1, 4, 8, 16), "n1,n2": EQUAL_SIZES},
+        ("quantity", "n1,n2"),
     ),
-    Table(
-        name="murphy-8.8.3",
-        title="Mean square error of the log-odds, estimated proportional covariances",
-        grid={
-            "delta": DELTAS,
-            "p": (1, 3, 9, 15),
-            "alpha": (0.5,),
-            "n1,n2": ((24, 24),),
-            "population": (1, 2),
-        },
-        compute=_estimated_covariance,
-        batched=("delta",),
-        rows=("delta", "p"),
-        columns=("population", "quantity"),
-        headings=MSE_HEADINGS,
-        digits=2,
-        replications=20_000,
-        tolerance=_mse_tolerance,
-        note=LEGEND,
+    _mse_table(
+        "murphy-8.8.3",
+        "estimated proportional covariances",
+        {"p": (1, 3, 9, 15), "alpha": (0.5,), "n1,n2": ((24, 24),), "population": (1, 2)},
+        ("population", "quantity"),
     ),
     Table(
         name="murphy-9.7.1",
