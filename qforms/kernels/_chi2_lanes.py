@@ -6,7 +6,7 @@ from .._arguments import Floats
 from ._compile import inlined
 from ._elementary import exp, log1p
 from ._lanes import Lanes, Mask, load, maximum, minimum, splat, where
-from ._report import DECLINED, EPSILON, PDF, SF, record_lanes
+from ._report import DECLINED, PDF, SF, conditioning_of, record_lanes
 
 # Above this error a point is left to the next method.
 ACCEPTED_ERROR = 2e-12
@@ -34,7 +34,7 @@ def record_chi2(
 
     Decline what is not `valid`, and unless `forced` what is not accurate in both tails.
     """
-    conditioning = 8.0 * EPSILON * abs(log_value)
+    conditioning = conditioning_of(log_value)
     accurate = error <= ACCEPTED_ERROR
     if what != PDF:
         log_value = minimum(log_value, 0.0)

@@ -234,7 +234,7 @@ def descend(
         value = error = max(error, 1e-300) if error < np.inf else 1.0
     log_value = saddle.exponent + (log_scale + math.log(value / math.pi) + (log_c if density else 0.0))
     error = error / value + EPSILON * (
-        2.0 * saddle.rounding + abs(log_scale) + (abs(log_c) if density else 0.0)
+        1.5 * saddle.rounding + abs(log_scale) + (abs(log_c) if density else 0.0)
     )
     return log_value, error
 

@@ -39,7 +39,7 @@ def log_complement(log_p: float) -> float:
 @jit
 def conditioning_of(log_value: float) -> float:
     """Return the relative error of a value whose logarithm is right to a few units in the last place."""
-    return 8.0 * EPSILON * abs(log_value)
+    return 16.0 * EPSILON * abs(log_value)
 
 
 @jit

@@ -1,0 +1,47 @@
+"""Seeded quadratic forms and points that are hard for a contour integral."""
+
+import numpy as np
+
+from qforms import QuadraticForm
+from qforms._arguments import Floats
+
+
+def hard_forms(count: int, seed: int) -> tuple[QuadraticForm, Floats]:
+    """Return a batch of forms, and a point inside the support of each."""
+    rng = np.random.default_rng(seed)
+    weights, dfs, ncs, sigmas, points = zip(*(_hard_form(rng) for _ in range(count)), strict=True)
+    return QuadraticForm(list(weights), list(dfs), list(ncs), sigmas), np.array(points)
+
+
+def _hard_form(rng: np.random.Generator) -> tuple[Floats, Floats, Floats, float, float]:
+    def pick(*options: float) -> float:
+        return options[rng.integers(len(options))]
+
+    n = int(pick(1, 2, 2, 2, 3, 3, 4, 5, 8, 20, rng.integers(30, 300)))
+    weights = rng.lognormal(0, pick(0.01, 0.3, 1.5, 4, 10), n) * np.where(rng.random(n) < pick(0, 0.1, 0.5), -1, 1)
+    df = (
+        np.ones(n),
+        rng.integers(1, 12, n).astype(float),
+        rng.choice([0.3, 1, 1, 2, 7, 500], n),
+        10 ** rng.uniform(-1.5, 1.5, n),
+        10 ** rng.uniform(-1, 6, n),
+    )[rng.integers(5)]
+    nc = np.where(rng.random(n) < pick(0, 0, 0.3, 1), 10 ** rng.uniform(-2, pick(1, 2.5, 4, 7), n), 0.0)
+    if rng.random() < 0.2:
+        # A small weight with a large df or nc acts as a shift until far along the path.
+        (df if rng.random() < 0.5 else nc)[0] = 10 ** rng.uniform(1, 5)
+        weights[0] *= 10 ** rng.uniform(-1, 1.5) / (df[0] + nc[0])
+    sigma = pick(0, 0, 0, 1) * 10 ** rng.uniform(-4, 1)
+    mean, deviation = weights @ (df + nc), np.sqrt(2 * weights**2 @ (df + 2 * nc) + sigma**2)
+    x = pick(
+        mean + deviation * rng.normal(),
+        mean + deviation * rng.normal() * 4,
+        mean + deviation * rng.normal() * 10 ** rng.uniform(0, 3),
+        mean * 10 ** rng.uniform(-2, 0),
+        pick(-1, 1) * deviation * 10 ** rng.uniform(-12, 0),
+        0.0,
+    )
+    if sigma == 0 and np.all(weights * weights[0] > 0) and x * weights[0] <= 0:
+        x = mean * 10 ** (-2 * rng.exponential())
+    scale = pick(1, 1, 1, 10 ** rng.uniform(-80, 80))
+    return weights * scale, df, nc, sigma * scale, x * scale
