@@ -52,11 +52,12 @@ class Design(NamedTuple):
         p, delta, n1, n2, ratio, cutoff = self
         mean_variance = (1 + ratio) / 2
         if rule == "quadratic":
-            w1, w2, excess = 0.5, 0.5 / ratio, 0.5 * (1 - ratio) / ratio
+            w1, w2 = np.array(0.5), 0.5 / ratio
+            excess = w2 * (1 - ratio)
             cutoff = cutoff - 0.5 * p * np.log(ratio)
         elif rule == "linear":
             w1 = w2 = 0.5 / mean_variance
-            excess = 0.0
+            excess = np.array(0.0)
         else:
             w1, w2 = (1 / (mean_variance * (1 + 1 / n)) for n in (n1, n2))
             excess = (1 / (n1 + 1) - 1 / (n2 + 1)) / mean_variance

@@ -16,6 +16,7 @@ from ._reduction import ROUNDING, chance_below_zero, form_of
 
 MOST_VARIABLES = 5000
 MOST_TERMS = 10**7  # the dimension times the number of sample sizes in one call
+TRUE_MEANS = np.array(np.inf), np.array(np.inf)  # as the sizes of the two samples
 PRIOR_ROUNDING = 1e-6  # lets single-precision priors sum to 1
 
 
@@ -83,14 +84,14 @@ class NormalPopulations:
         function has the means of samples of these sizes in place of the true means, and they vary too.
         """
         check.choice("population", population, (1, 2))
-        sizes = (np.array(np.inf),) * 2 if n1 is None and n2 is None else self._sizes(n1, n2)
-        weights, spreads, constant = self._terms(int(population), *sizes, apparent=False)
+        first, second = TRUE_MEANS if n1 is None and n2 is None else self._sizes(n1, n2)
+        weights, spreads, constant = self._terms(int(population), first, second, apparent=False)
         sign = 1 if population == 1 else -1
         return form_of(sign * weights, np.ones(1), spreads, sign * constant)
 
     def bayes_error(self, population: int | str = "mean") -> Result:
         """Return the error of the best of all rules, which picks the population that is likelier given x."""
-        return self._plug_in_error(population, np.array(np.inf), np.array(np.inf), apparent=False)
+        return self._plug_in_error(population, *TRUE_MEANS, apparent=False)
 
     def expected_error(
         self, n1: ArrayLike, n2: ArrayLike, population: int | str = "mean", *, kind: str = "actual"

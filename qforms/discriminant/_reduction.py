@@ -30,9 +30,9 @@ ROUNDING = 8 * np.finfo(np.float64).eps
 class Side(NamedTuple):
     """One population, as a rule sees it in one coordinate."""
 
-    variance: ArrayLike
-    noise: ArrayLike  # the variance of its centre: variance / n, or 0 for the population mean
-    weight: ArrayLike
+    variance: Floats | float
+    noise: Floats  # the variance of its centre: variance / n, or 0 for the population mean
+    weight: Floats
 
 
 class Margin(NamedTuple):
@@ -108,7 +108,10 @@ def form_of(weights: Floats, df: Floats, spreads: Floats, constant: Floats) -> Q
     sigma: ArrayLike = 0.0
     if capped.any():
         shrink = np.divide(  # 1 / k
-            abs(weights), np.sqrt(spreads) / LARGEST_NONCENTRALITY**0.5, out=np.ones(capped.shape), where=capped
+            abs(weights),
+            np.sqrt(spreads) / LARGEST_NONCENTRALITY**0.5,
+            out=np.ones(capped.shape),
+            where=capped,
         )
         normal = shrink < 1 / LONGEST_STRETCH
         shrink[normal] = 0

@@ -95,7 +95,8 @@ def margin_moments(
     if method == "exact":
         margin = margin.widened((m - 1) / np.maximum(m - p, 1))  # by the mean of 1 / B
     elif method == "singh-independent":
-        square = sum(term_mean * term_mean for term_mean, _ in margin.term_moments(p))
+        (first, _), (second, _) = margin.term_moments(p)
+        square = first * first + second * second
     with np.errstate(divide="ignore", invalid="ignore"):
         variance = m * m / (spare * (spare - 2)) * (margin.variance(p) + 2 * square / spare)
         mean = m * mean / spare

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .. import _arguments as check
 from .._arguments import Floats
@@ -109,7 +110,7 @@ def training_size(
     return TrainingSize(int(n1), int(n2), float(rate(np.array(found))))
 
 
-def _first(reaches: Callable[[Floats], Floats], least: int) -> int | None:
+def _first(reaches: Callable[[Floats], NDArray[np.bool]], least: int) -> int | None:
     """Return the first whole number from `least` up that `reaches`, or None if none does up to the limit."""
     failed, reached = least - 1, None
     while failed + 1 != reached:

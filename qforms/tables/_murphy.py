@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from .. import _arguments as check
 from .. import discriminant
 from .._arguments import Floats
 from ._declaration import Cell, Table
@@ -45,8 +46,9 @@ SAMPLE_GRID = {"delta": DELTAS[1:4], "alpha": (0.1, 0.5, 0.9), "p": (3, 9), "n1,
 def _rate(quantity: str, *, delta: Any = 0, p: Any = 1, alpha: Any = 1, **sizes: Any) -> Floats:
     letter, kind, source = quantity.split("_")
     population = source if source == "mean" else int(source)
+    ratio = check.positive("alpha", alpha)
     return discriminant.error_rate(
-        RULES[letter], p=p, delta=delta, ratio=alpha, population=population, kind=kind, **sizes
+        RULES[letter], p=p, delta=delta, ratio=ratio, population=population, kind=kind, **sizes
     )
 
 
@@ -101,13 +103,14 @@ def _table(
     """Declare a table with what most share: the sample sizes across the top, and the rest down the side."""
     side = tuple(axis for axis in grid if axis != "n1,n2")
     top = ("n1,n2", "quantity") if "n1,n2" in grid else ("quantity",)
-    settings = {"rows": side, "columns": top, "digits": 3, "batched": side, "headings": HEADINGS} | layout
+    settings: dict[str, Any] = {"rows": side, "columns": top, "digits": 3, "headings": HEADINGS, **layout}
     return Table(
         name=f"murphy-{number}",
         title=title,
         grid=grid,
         compute=compute,
         note=(KEY + note).strip(),
+        batched=side,
         **settings,
     )
 

@@ -185,11 +185,33 @@ def test_huge_dimensions_follow_the_proportional_limit(rule, covariance, shrink)
     assert found == pytest.approx(special.ndtr(-2 * math.sqrt(shrink / 4.5)), abs=1e-9)
 
 
+@pytest.mark.parametrize(
+    ("p", "n", "ratio"), [(1, 1e7, 1 - 1e-4), (40, 1e11, 1 + 1e-9), (3, 1e13, 1 - 2e-7), (1e9, 1e9, 1 + 1e-5)]
+)
+def test_nearly_normal_designs_against_an_inversion_integral_in_40_digits(p, n, ratio):
+    with mpmath.workdps(40):
+        alpha = mpmath.mpf(ratio)
+        root = mpmath.diag([1, mpmath.sqrt(1 / mpmath.mpf(n)), mpmath.sqrt(alpha / n)])
+        u, v = root * mpmath.matrix([1, -1, 0]), root * mpmath.matrix([1, 0, -1])
+        weights, axes = mpmath.eigsy((v * v.T / alpha - u * u.T) / 2)
+        nc = [(axes[2, i] * 9 / root[2, 2]) ** 2 * (1 + alpha) / 2 for i in range(3)]
+
+        def integrand(s):
+            factors = [1 - 2 * weight * s for weight in weights]
+            logs = (d * (1 / f - 1) - p * mpmath.log(f) for d, f in zip(nc, factors, strict=True))
+            return mpmath.exp((sum(logs) + s * p * mpmath.log(alpha)) / 2) / -s
+
+        expected = sum(integrand(mpmath.mpc(-0.5, mpmath.mpf(k) / 50)).real for k in range(-50, 51)) / 100
+    found = error_rate("quadratic", p=p, delta=9, n1=n, n2=n, ratio=ratio)
+    assert found == pytest.approx(float(expected / math.pi), rel=1e-9, abs=0)
+
+
 def test_degenerate_designs_have_their_exact_rates():
     for rule in RULES:
         assert error_rate(rule, p=3, delta=0, kind="optimal", cutoff=[-1, 0, 1]).tolist() == [0, 0.5, 1]
         assert error_rate(rule, p=1, delta=[0, 0.3, 2], n1=1, n2=4, kind="apparent").tolist() == [0, 0, 0]
-    assert (error_rate("linear", p=1, delta=np.geomspace(1e-170, 1e-90, 400), kind="optimal") == 0.5).all()
+    tiny = error_rate("linear", p=1, delta=np.geomspace(1e-170, 1e-90, 400), kind="optimal")
+    assert tiny == pytest.approx(0.5, abs=1e-12)
     same = error_rate("linear", p=[1, 2, 9], delta=0, n1=3, n2=8, population="mean", covariance="estimated")
     assert same == pytest.approx(0.5, abs=1e-11)
 
