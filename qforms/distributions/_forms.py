@@ -2,13 +2,14 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from .._arguments import Floats, Indices
 from ..kernels._forms import Forms
-from ..kernels._hyperbola import hyperbola
-from ..kernels._report import DECLINED, ERROR, FIELDS
+from ..kernels._hyperbola import ACCEPTED_ERROR, hyperbola
+from ..kernels._report import CONDITIONING, DECLINED, ERROR, FIELDS
 from ._base import Distribution, Method
 
 
@@ -32,9 +33,26 @@ class FormDistribution(Distribution):
 def evaluate_forms(what: int, forms: Forms, x: Floats, rows: Indices, report: Floats) -> None:
     """Fill in a report by the fast path, and by the fallback where that declines."""
     if hyperbola(what, *forms, x, rows, report):
-        from ..kernels._descent import descent
+        redo_declined(partial(_fall_back, what, forms), x, rows, report)
 
-        redo_declined(lambda *points: descent(what, *forms, *points), x, rows, report)
+
+def _fall_back(what: int, forms: Forms, x: Floats, rows: Indices, report: Floats) -> None:
+    from ..kernels._descent import FAINT, descent
+
+    descent(what, *forms, x, rows, report, None)
+    missed = np.flatnonzero(~(report[ERROR] <= ACCEPTED_ERROR + report[CONDITIONING]))
+    if missed.size and forms.df.min() < FAINT:
+        rows, second = rows[missed], np.empty((FIELDS, missed.size))
+        descent(
+            what,
+            *forms,
+            x[missed],
+            rows,
+            second,
+            np.empty((forms.starts[rows + 1] - forms.starts[rows]).max()),
+        )
+        better = second[ERROR] < np.fmin(report[ERROR, missed], np.inf)
+        report[:, missed[better]] = second[:, better]
 
 
 def redo_declined(

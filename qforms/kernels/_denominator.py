@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 from .._arguments import Floats
 from ._compile import inlined
-from ._elementary import atan2, log
-from ._lanes import WIDTH, Lanes, load, maximum, splat, sqrt, store
+from ._elementary import complex_log
+from ._lanes import WIDTH, Lanes, load, splat, store
 
 
 class Denominator(NamedTuple):
@@ -49,6 +49,4 @@ def log_tilted_mean(
             q += matrix[j, k] * load(scratch[1], k * WIDTH, stop, 0.0)
         u, v = load(scratch[0], j * WIDTH, stop, 0.0), load(scratch[1], j * WIDTH, stop, 0.0)
         real, imaginary = real + (p * u - q * v), imaginary + (p * v + q * u)
-    scale = maximum(abs(real), abs(imaginary))
-    real, imaginary = real / scale, imaginary / scale
-    return log(scale * sqrt(real * real + imaginary * imaginary)), atan2(imaginary, real)
+    return complex_log(real, imaginary)

@@ -1,7 +1,6 @@
 """The fallback for a quadratic form: Gauss-Legendre panels that follow the integrand downhill.
 
-It takes the integral that `_hyperbola` describes, along another path and with none of the same arithmetic.
-Each panel works in its own unit of z, a power of two, so the path may be of any length.
+It takes the integral that `_hyperbola` describes, from a saddlepoint of its own and along another path.
 """
 
 import cmath
@@ -10,14 +9,16 @@ import math
 import numpy as np
 
 from .._arguments import Floats, Indices
-from ._compile import inlined, jit, kernel
+from ._compile import jit, kernel
 from ._denominator import Denominator, log_tilted_mean
+from ._descent_panel import POWER_LAW_FROM, SERIES_TERMS, exponent, next_step, rescale
 from ._double_double import add_product
 from ._elementary import complex_log1p, exp, sincos
-from ._forms import mean_from, most_terms, outline, term, terms_of
-from ._lanes import WIDTH, Lanes, largest, load, splat, total
+from ._faint import FAINT, log_faint_share
+from ._forms import is_interior, log_edge_value, mean_from, most_terms, outline, term, terms_of
+from ._lanes import WIDTH, largest, load, total
 from ._report import CDF, EPSILON, LOG_TWO, PDF, SF, conditioning_of, record, record_tail
-from ._saddlepoint import INVERSE, OCTAVE, PULL, SHIFT, SLOPE, TABLE_ROWS, Saddle, saddlepoint
+from ._saddlepoint import INVERSE, SCALED, TABLE_ROWS, saddlepoint
 
 
 def _panel_rule() -> Floats:
@@ -29,113 +30,12 @@ def _panel_rule() -> Floats:
 
 RULE = _panel_rule()
 
-# The path keeps within this angle of the vertical, where a normal term still decays and no singularity is near.
-WIDEST_ANGLE = math.radians(40)
-# A panel is halved until its last Legendre coefficients are this small. The rule's error is about their square.
+# A panel is halved until its last Legendre coefficients are this small. Its error is about their square.
 ROUGHEST_PANEL = 1e-7
-MOST_PANELS = 6000  # enough to cross every magnitude of a float twice
+MOST_PANELS = 12_000  # enough to cross the range of a float twice
 NEGLIGIBLE = 1e-17
 # Beyond this, the logarithm of the integral is below the last place of the exponent.
 EXPONENT_ALONE = 1e20
-
-# A term with |a z| below FOLDED_BELOW joins one power series, whose linear part is set against x exactly.
-FOLDED_BELOW, SERIES_TERMS = 0.125, 18
-# From 2**POWER_LAW_FROM on, a factor 1 - a z is -a z, and the rest of its size is carried as a logarithm.
-POWER_LAW_FROM = 250
-
-# One more row of the table: a in the panel's unit.
-SCALED = TABLE_ROWS
-
-
-@jit
-def _fold(
-    weights: Floats,
-    df: Floats,
-    nc: Floats,
-    sigma: float,
-    sign: float,
-    x: tuple[float, float],
-    saddle: Saddle,
-    unit: int,
-    table: Floats,
-    series: Floats,
-) -> tuple[float, float]:
-    """Express the terms in the unit 2**unit of z, for |z| up to one unit.
-
-    Return half the df of the terms with |a z| > 1, and the log of the least |a z| of all.
-    """
-    octave = saddle.octave + unit
-    normal = math.ldexp(sigma, octave) * saddle.mantissa
-    series[:] = 0.0
-    series[1], series[2] = math.ldexp(sigma, saddle.octave) * saddle.mantissa * normal, 0.5 * normal * normal
-    high, low = -math.ldexp(x[0], octave), -math.ldexp(x[1], octave)
-    active, least = 0.0, np.inf
-    for j in range(weights.size):
-        h, g, power = 0.5 * term(df, j), table[PULL, j], int(table[OCTAVE, j]) + unit
-        a = math.ldexp(table[SLOPE, j], min(power, POWER_LAW_FROM))
-        table[SCALED, j] = a
-        if weights[j] == 0.0:
-            continue
-        least = min(least, power * LOG_TWO)
-        if abs(a) >= FOLDED_BELOW:
-            series[0] -= h * max(power - POWER_LAW_FROM, 0) * LOG_TWO
-            active += h if abs(a) > 4.0 else 0.0
-            continue
-        if math.isnan(table[SHIFT, j]):
-            series[1] += a * (h + g)
-        else:
-            scaled = math.ldexp(sign * weights[j], octave)
-            high, low = add_product(high, low, scaled, term(df, j))
-            high, low = add_product(high, low, scaled, term(nc, j))
-            series[1] += a * table[SHIFT, j]
-        h, g = h * a, g * a
-        for k in range(2, SERIES_TERMS + 1):
-            h, g = h * a, g * a
-            series[k] += h / k + g
-    series[1] += (high + low) * saddle.mantissa
-    return active, least
-
-
-@jit
-def _next_step(n: int, df: Floats, table: Floats, series: Floats, pole: float, z: complex) -> complex:
-    """Return a step from z: downhill, and short beside the integrand's own scales and its singularities."""
-    first = second = 0j
-    for k in range(SERIES_TERMS, 0, -1):
-        second = second * z + first
-        first = first * z + k * series[k]
-    inverse = 1.0 / (z + pole)
-    first, second, nearest = first - inverse, second + inverse * inverse, abs(inverse)
-    for j in range(n):
-        a = table[SCALED, j]
-        if abs(a) >= FOLDED_BELOW:
-            inverse = 1.0 / (1.0 - a * z)
-            h, pull, rate = 0.5 * term(df, j), table[PULL, j] * inverse, a * inverse
-            first += rate * (h + pull)
-            second += rate * rate * (h + 2.0 * pull)
-            nearest = max(nearest, abs(rate))
-    length = min(8.0 / abs(first), 2.5 / math.sqrt(abs(second)), 0.6 / nearest, 1.0 - abs(z))
-    angle = 0.0 if z == 0 else min(max(math.atan2(-first.real, first.imag), -WIDEST_ANGLE), WIDEST_ANGLE)
-    return length * complex(math.sin(angle), math.cos(angle))
-
-
-@inlined
-def _exponent(
-    n: int, df: Floats, table: Floats, series: Floats, x: Lanes, y: Lanes
-) -> tuple[Lanes, Lanes, float]:
-    """Return the two parts of psi at z = x + iy, and the size of what was added up."""
-    size, phase = splat(series[SERIES_TERMS]), splat(0.0)
-    for k in range(SERIES_TERMS - 1, -1, -1):
-        size, phase = size * x - phase * y + series[k], size * y + phase * x
-    parts = abs(size) + abs(phase)
-    for j in range(n):
-        a = table[SCALED, j]
-        if abs(a) >= FOLDED_BELOW:
-            u, v = 1.0 - a * x, a * y
-            log_size, angle = complex_log1p(-a * x, -v)
-            h, pull = 0.5 * term(df, j), table[PULL, j] / (u * u + v * v)
-            real, imaginary = pull * (a * x * u - v * v) - h * log_size, pull * v - h * angle
-            size, phase, parts = size + real, phase + imaginary, parts + abs(real) + abs(imaginary)
-    return size, phase, largest(parts)
 
 
 @jit
@@ -149,47 +49,53 @@ def descend(
     x: tuple[float, float],
     table: Floats,
     series: Floats,
-    factor: Denominator | None,
-) -> tuple[float, float]:
-    """Return the log of the density or the upper tail of the form times `sign`, and its error.
+    denominator: Denominator | None,
+    faint: Floats | None,
+) -> tuple[float, float, float]:
+    """Return the density or upper tail of the form times `sign`: a log scale, and a value and error on it.
 
-    With a `factor`, the density is multiplied by the mean of that second form given x.
+    With a `denominator`, the density is multiplied by the mean of that second form given x. If `faint` is not
+    None, the result is only what the faint terms add.
     """
     n = weights.size
     saddle = saddlepoint(weights, df, nc, sigma, sign, x, table)
     log_c = math.log(saddle.mantissa) + saddle.octave * LOG_TWO
     if saddle.exponent < -EXPONENT_ALONE:
-        return saddle.exponent, 0.0
+        return saddle.exponent, 1.0, 0.0
     freedom = outline(weights, df, nc, sigma).freedom
     # The integrand times z ends as z to the power -decay, until x or sigma takes hold at the horizon.
     decay = 0.5 * freedom - 1.0 if density else 0.5 * freedom
-    if factor is not None:
+    if denominator is not None:
         decay = max(decay, 0.5)
     log_horizon = -math.log(max(abs(x[0]), sigma)) - log_c
     algebraic = log_horizon == np.inf
+    pure = algebraic and denominator is None and faint is None
     margin = 1.0 / min(decay, 1.0) if algebraic else 100.0
 
     unit = math.frexp(min(2.0 / math.sqrt(saddle.curvature), 2.0 * saddle.gap))[1]
     # The sums are kept in a scale of their own, since the density's integrand can grow without bound.
-    log_scale = unit * LOG_TWO
+    log_scale = -np.inf
     z, value, error = 0j, 0.0, 0.0
     for _ in range(MOST_PANELS):
-        active, log_least = _fold(weights, df, nc, sigma, sign, x, saddle, unit, table, series)
+        active, log_least = rescale(weights, df, nc, sigma, sign, x, saddle, unit, table, series)
         pole = math.ldexp(1.0, -max(min(unit, POWER_LAW_FROM), -1000))
-        step = _next_step(n, df, table, series, pole, z)
+        step = next_step(n, df, table, series, pole, z)
         for _ in range(8):
             nodes = load(RULE[0], 0, WIDTH, 0.0)
             real, imaginary = z.real + step.real * nodes, z.imag + step.imag * nodes
-            size, phase, parts = _exponent(n, df, table, series, real, imaginary)
+            size, phase, parts = exponent(n, df, table, series, real, imaginary)
             if density:
                 size += unit * LOG_TWO
             else:
                 log_size, angle = complex_log1p((real + pole) / (1.0 + pole) - 1.0, imaginary / (1.0 + pole))
                 size, phase = size - log_size - math.log1p(pole), phase - angle
-            if factor is not None:
+            if faint is not None:
+                log_size, angle = log_faint_share(n, df, nc, table, unit, real, imaginary)
+                size, phase = size + log_size, phase + angle
+            if denominator is not None:
                 s = math.ldexp(sign * saddle.mantissa, saddle.octave + unit)
                 log_size, angle = log_tilted_mean(
-                    factor, table[SCALED], table[INVERSE], real, imaginary, pole, s
+                    denominator, table[SCALED], table[INVERSE], real, imaginary, pole, s
                 )
                 size, phase = size + log_size, phase + angle
             peak = largest(size)
@@ -215,7 +121,7 @@ def descend(
         last = z + step * nodes[WIDTH - 1]
         z += step
         left = scale * complex(real[WIDTH - 1], imaginary[WIDTH - 1]) * z
-        if factor is None and algebraic and min(log_least, unit * LOG_TWO) > 60.0 + math.log1p(freedom):
+        if pure and min(log_least, unit * LOG_TWO) > 60.0 + math.log1p(freedom):
             # From here on the integrand is a pure power of z.
             left *= cmath.exp((1.0 + decay) * cmath.log(last / z)) / decay
             value, error = value + left.imag, error + abs(left) * EPSILON * (4.0 + parts)
@@ -230,13 +136,19 @@ def descend(
             z, unit = 0.5 * z, unit + 1
     else:
         error = np.inf
+    log_scale += log_c if density else 0.0
+    error += (
+        abs(value) * EPSILON * (1.5 * saddle.rounding + abs(log_scale) + (abs(log_c) if density else 0.0))
+    )
+    return saddle.exponent + log_scale, value / math.pi, error / math.pi
+
+
+@jit
+def _log_and_error(log_scale: float, value: float, error: float) -> tuple[float, float]:
+    """Turn what `descend` returns into a logarithm and a relative error."""
     if not value > 0.0:
         value = error = max(error, 1e-300) if error < np.inf else 1.0
-    log_value = saddle.exponent + (log_scale + math.log(value / math.pi) + (log_c if density else 0.0))
-    error = error / value + EPSILON * (
-        1.5 * saddle.rounding + abs(log_scale) + (abs(log_c) if density else 0.0)
-    )
-    return log_value, error
+    return log_scale + math.log(value), error / value
 
 
 @kernel
@@ -251,9 +163,13 @@ def descent(
     x: Floats,
     rows: Indices,
     report: Floats,
+    rest: Floats | None,
 ) -> None:
-    """Fill in a report on a batch of `Forms`, at points that are `is_interior`."""
-    table, series = np.empty((SCALED + 1, most_terms(starts, rows))), np.empty(SERIES_TERMS + 1)
+    """Fill in a report on a batch of `Forms`, at points that are `is_interior`.
+
+    Given `rest`, room for the weights of any one form, the faint terms are taken apart as `_faint` describes.
+    """
+    table, series = np.empty((TABLE_ROWS, most_terms(starts, rows))), np.empty(SERIES_TERMS + 1)
     for i in range(x.size):
         row = rows[i]
         w, k, shift = terms_of(weights, starts, row), terms_of(df, starts, row), terms_of(nc, starts, row)
@@ -261,26 +177,45 @@ def descent(
         sign = -1.0 if mean_from(w, k, shift, -at, -lost) > 0.0 else 1.0
         # The tail beyond the mean is not always the smaller one.
         for attempt in range(2):
-            log_value, error = descend(
-                what == PDF, w, k, shift, sigma[row], sign, (sign * at, sign * lost), table, series, None
+            found = PDF if what == PDF else SF if sign > 0.0 else CDF
+            point = sign * at, sign * lost
+            log_scale, value, error = descend(
+                what == PDF, w, k, shift, sigma[row], sign, point, table, series, None, rest
             )
+            if rest is not None:
+                others = rest[: w.size]
+                for j in range(w.size):
+                    others[j] = 0.0 if term(k, j) + term(shift, j) < FAINT else w[j]
+                form = outline(others, k, shift, sigma[row])
+                log_other, other, other_error = log_edge_value(found, at, others, k, shift, form), 1.0, 0.0
+                if is_interior(found, at, sigma[row], form):
+                    log_other, other, other_error = descend(
+                        what == PDF, others, k, shift, sigma[row], sign, point, table, series, None, None
+                    )
+                log_sum = max(log_scale, log_other)
+                share, other_share = math.exp(log_scale - log_sum), math.exp(log_other - log_sum)
+                log_scale, value, error = (
+                    log_sum,
+                    share * value + other_share * other,
+                    share * error + other_share * other_error,
+                )
+            log_value, error = _log_and_error(log_scale, value, error)
             if what == PDF or log_value < -0.2 or attempt == 1:
                 break
             sign = -sign
-        conditioning = conditioning_of(log_value)
-        complement = what != (SF if sign > 0.0 else CDF)
         if what == PDF:
-            record(report, i, log_value, error, conditioning, np.nan)
+            record(report, i, log_value, error, conditioning_of(log_value), np.nan)
         else:
-            record_tail(report, i, complement, log_value, error, conditioning, np.nan)
+            record_tail(report, i, what != found, log_value, error, conditioning_of(log_value), np.nan)
 
 
 @kernel
 def ratio_density(
     weights: Floats, nc: Floats, sigma: float, x: tuple[float, float], sign: float, denominator: Denominator
 ) -> tuple[float, float]:
-    """Return the log density of a ratio at r and its error, given the form numerator - r denominator at x."""
-    table, series = np.empty((SCALED + 1, weights.size)), np.empty(SERIES_TERMS + 1)
-    return descend(
-        True, weights, np.ones(1), nc, sigma, sign, (sign * x[0], sign * x[1]), table, series, denominator
+    """Return the log density of a ratio N/D at r, and its error, given N - rD as a form less x."""
+    table, series = np.empty((TABLE_ROWS, weights.size)), np.empty(SERIES_TERMS + 1)
+    point = sign * x[0], sign * x[1]
+    return _log_and_error(
+        *descend(True, weights, np.ones(1), nc, sigma, sign, point, table, series, denominator, None)
     )

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ._compile import inlined
-from ._lanes import Lanes, binary_exponent, floor, maximum, minimum, polynomial, power_of_two, where
+from ._lanes import Lanes, binary_exponent, floor, maximum, minimum, polynomial, power_of_two, sqrt, where
 
 # Cody and Waite's split: the head has so few bits that its product with a whole number is exact.
 LOG_TWO_HEAD, LOG_TWO_TAIL = 0.6931471803691238, 1.9082149292705877e-10
@@ -126,6 +126,14 @@ def complex_log1p(x: Lanes, y: Lanes) -> tuple[Lanes, Lanes]:
     """Return the two parts of log(1 + x + iy), for a modulus from 1e-150 to 1e150."""
     real = 1.0 + x
     return 0.5 * log_near(real * real + y * y, x * (2.0 + x) + y * y), atan2(y, real)
+
+
+@inlined
+def complex_log(x: Lanes, y: Lanes) -> tuple[Lanes, Lanes]:
+    """Return the two parts of log(x + iy), for any finite modulus. Zero is taken as the least float."""
+    scale = maximum(maximum(abs(x), abs(y)), 5e-324)
+    x, y = where((x == 0.0) & (y == 0.0), 1.0, x / scale), y / scale
+    return log(scale * sqrt(x * x + y * y)), atan2(y, x)
 
 
 @inlined

@@ -17,8 +17,9 @@ from ._report import LOG_TWO
 
 # The rows of the table of terms. a is SLOPE * 2**OCTAVE; SHIFT * a is what a centred term adds to c K'(c)
 # beyond its mean, and NaN for another term. PULL is g, and INVERSE is 1/d.
-SLOPE, OCTAVE, PULL, SHIFT, INVERSE = 0, 1, 2, 3, 4
-TABLE_ROWS = 5
+# SCALED is a in the unit of the present panel.
+SLOPE, OCTAVE, PULL, SHIFT, INVERSE, LOG_D, SCALED = range(7)
+TABLE_ROWS = 7
 
 # Nearer the singularity than this, relative to c, the exponent no longer changes in double precision.
 NARROWEST_GAP = 1e-30
@@ -65,6 +66,7 @@ def _evaluate(
     normal = (math.ldexp(sigma, octave) * mantissa) ** 2
     high, low = -math.ldexp(x[0], octave), -math.ldexp(x[1], octave)
     residual, curvature, exponent, rounding = normal - 1.0, normal + 1.0, 0.5 * normal, normal
+    exponent_low = 0.0
     for j in range(weights.size):
         w, h, half_nc = sign * weights[j], 0.5 * term(df, j), 0.5 * term(nc, j)
         w_mantissa, w_octave = math.frexp(w)
@@ -79,7 +81,9 @@ def _evaluate(
             shift = t * (h + half_nc + g)
             residual += shift * a
             # A square below the normal range would lose digits before a huge df brings it back.
-            part = (h * _log_remainder(t) if abs(t) > 1e-100 else 0.5 * h * t * t) + half_nc * t * a
+            remainder = _log_remainder(t)
+            log_d = -t - remainder
+            part = (h * remainder if abs(t) > 1e-100 else 0.5 * h * t * t) + half_nc * t * a
             table[SLOPE, j], table[OCTAVE, j] = 2.0 * w_mantissa * mantissa / d, w_octave + octave
         else:
             shift = np.nan
@@ -91,14 +95,13 @@ def _evaluate(
             )
             part = half_nc * a - h * log_d
             table[SLOPE, j], table[OCTAVE, j] = math.frexp(a)
-        table[PULL, j], table[SHIFT, j], table[INVERSE, j] = g, shift, 1.0 / d
+        table[PULL, j], table[SHIFT, j], table[INVERSE, j], table[LOG_D, j] = g, shift, 1.0 / d, log_d
         curvature += a * (h + 2.0 * g) * a
-        exponent += part
+        exponent, exponent_low = add_product(exponent, exponent_low, part, 1.0)
         rounding += abs(part)
     linear = (high + low) * mantissa
-    return Saddle(
-        mantissa, octave, gap, residual + linear, curvature, exponent + linear, rounding + abs(linear)
-    )
+    exponent = (exponent + linear) + exponent_low
+    return Saddle(mantissa, octave, gap, residual + linear, curvature, exponent, rounding + abs(linear))
 
 
 @jit
