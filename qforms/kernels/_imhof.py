@@ -38,6 +38,7 @@ MOST_AVERAGED = 48
 MOST_PANELS = 2500
 MOST_HALVINGS = 10
 LARGEST_U = 1e300
+SMALLEST_FLOAT = math.ulp(0.0)
 # The shares of atol for the tail and for one panel. Romberg's estimate is that of the row before.
 TAIL_SHARE, PANEL_SHARE = 1 / 8, 1 / 2048
 # 1/2 minus an integral cannot tell a smaller probability from 0, and a report needs a logarithm.
@@ -161,16 +162,26 @@ def _first_length(form: _Form) -> float:
 
 
 @jit
+def _underflow(form: _Form) -> float:
+    """Return a bound on what the integrand loses with weights that underflow when they are scaled."""
+    lost = 0.0
+    for j in range(form.weights.size):
+        if form.weights[j] != 0.0 and abs(form.weights[j]) * form.unit < SMALLEST_FLOAT / EPSILON:
+            lost += (term(form.df, j) + term(form.nc, j)) * SMALLEST_FLOAT
+    return lost
+
+
+@jit
 def _integrate(form: _Form, at_zero: bool, atol: float, row: Floats, averages: Floats) -> tuple[float, float]:
     """Return Imhof's integral and its estimated error."""
     drift, slope, power, lag = _survey(form, 0.0)
     u, length, left = 0.0, min(_first_length(form), math.pi / abs(slope)), slope
     integral = error = 0.0
-    bound, averaged = np.inf, 0
+    bound, averaged, lost = np.inf, 0, _underflow(form)
     limit = move = earlier_move = np.inf
     for _ in range(MOST_PANELS):
         panel, panel_error, theta, log_rho = _romberg(form, u, length, drift, left, PANEL_SHARE * atol, row)
-        integral, error, u = integral + panel, error + panel_error, u + length
+        integral, error, u = integral + panel, error + panel_error + lost * length, u + length
         size = math.exp(-log_rho)
         left = math.sin(theta) * size / u
         drift, slope, power, lag = _survey(form, u)

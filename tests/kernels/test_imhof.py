@@ -88,6 +88,11 @@ def test_a_decay_too_slow_for_the_range_of_floats_warns():
     assert abs(value - float(qforms.precise.QuadraticForm([1e300], 1e-3).cdf(1e-300, 5))) <= error
 
 
+def test_a_weight_that_underflows_beside_another_but_still_matters_warns():
+    with pytest.warns(AccuracyWarning):
+        QuadraticForm([1e230, 1e-130], [1e-30, 1e140]).sf(7, method="imhof")
+
+
 def test_limits_are_exact():
     x = [np.nan, -np.inf, -1, 0, np.inf]
     np.testing.assert_array_equal(QuadraticForm([1, 2]).cdf(x, method="imhof"), [np.nan, 0, 0, 0, 1])
