@@ -10,7 +10,7 @@ from .._arguments import Floats, Indices, Result
 from ..kernels._f_forms import f_forms
 from ..kernels._forms import Forms
 from ..kernels._report import CONDITIONING, EPSILON, ERROR, LOG_DENSITY, LOG_VALUE, PDF
-from ._forms import centred_chi2, evaluate_forms
+from ._forms import centred_chi2, evaluate_forms, smaller_tail
 from ._quantiles import rough_deviate
 from ._scalar_family import ScalarFamily
 
@@ -131,14 +131,9 @@ class DoublyNoncentralF(ScalarFamily):
         dfn, dfd, ncn, ncd = self._at(rows)
         sharpness = np.minimum(np.maximum(dfn, ncn), np.maximum(dfd, ncd))
         if sharpness.max() > 100:
-            log_value = report[LOG_VALUE]
+            log_smaller, share = (report[LOG_VALUE], 1.0) if what == PDF else smaller_tail(report[LOG_VALUE])
             with np.errstate(all="ignore"):
-                log_smaller = (
-                    np.minimum(log_value, np.log(-np.expm1(log_value))) if what != PDF else log_value
-                )
-                slope = (
-                    np.sqrt(sharpness) * np.sqrt(2 + 2 * abs(log_smaller)) * np.exp(log_smaller - log_value)
-                )
+                slope = np.sqrt(sharpness) * np.sqrt(2 + 2 * abs(log_smaller)) * share
             report[CONDITIONING] += np.where(np.isfinite(slope), EPSILON * slope, 0.0)
 
     def _density(self, x: Floats, rows: Indices, report: Floats) -> None:

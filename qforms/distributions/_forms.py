@@ -65,6 +65,13 @@ def redo_declined(
     report[:, chosen] = part
 
 
+def smaller_tail(log_value: Floats) -> tuple[Floats, Floats]:
+    """Return the log of the smaller of each probability and its complement, and its ratio to the probability."""
+    with np.errstate(all="ignore"):
+        log_smaller = np.minimum(log_value, np.log(-np.expm1(log_value)))
+        return log_smaller, np.where(log_smaller == log_value, 1.0, np.exp(log_smaller - log_value))
+
+
 def centred_chi2(
     df: Floats, nc: Floats, shape: tuple[int, ...], rng: np.random.Generator
 ) -> tuple[Floats, Floats]:
