@@ -21,10 +21,10 @@ STRETCH = 0.1
 # The first step in y is 1 / hypot(1 / LONGEST_STEP, 1 / (STEP_IN_DEVIATIONS * deviation of v)). With these,
 # most rates above 1e-4 pass the tests below at the first try.
 LONGEST_STEP = 0.1
-STEP_IN_DEVIATIONS = 0.5
-# The error falls geometrically with the step. On 7,000 random designs, a sum this near to the one with twice
-# its step was within 2e-11 of a much finer one.
-AGREEMENT = 3e-7
+STEP_IN_DEVIATIONS = 0.45
+# The error falls geometrically with the step. On 10,000 random designs, a sum this near to the one with twice
+# its step was within 7e-11 of a much finer one.
+AGREEMENT = 1e-8
 # Nodes are kept down to exp(-depth) of the peak density. That must be exp(-SPARE_DEPTH) of the result too.
 FIRST_DEPTH = 36.0
 SPARE_DEPTH = 27.0
