@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
-from qforms import DoublyNoncentralF, NoncentralChi2, QuadraticForm
+from qforms import DoublyNoncentralF, NoncentralChi2, QuadraticForm, QuadraticFormRatio
 
 FOR_FORMS = ["patnaik", "pearson", "liu-tang-zhang", "lugannani-rice"]
 CENTRAL = [6.0, 3.0, 1.0], [1.0, 2.0, 1.0], [0.0, 0.0, 0.0]
@@ -110,6 +110,13 @@ def test_the_f_goes_through_its_form_at_zero(method):
     assert DoublyNoncentralF(3, 10, 5, 2).cdf(2, method=method) == pytest.approx(expected, rel=1e-9)
 
 
+@pytest.mark.parametrize("method", ["pearson", "lugannani-rice", "imhof"])
+def test_the_ratio_goes_through_its_form_at_zero(method):
+    a, b, mean = np.array([[2, 1, 0], [1, 0, 3], [0, 3, 1]]), np.diag([1, 2, 0]), [1, 0, -2]
+    expected = [QuadraticForm.from_matrix(a - r * b, mean).cdf(0, method=method) for r in (-4, 0.5, 9)]
+    assert_allclose(QuadraticFormRatio(a, b, mean).cdf([-4, 0.5, 9], method=method), expected, rtol=1e-8)
+
+
 @pytest.mark.parametrize("method", FOR_FORMS)
 @pytest.mark.parametrize("scale", [2.0**-990, -1, 2.0**990])
 def test_scale_sign_shift_and_ragged_batches(method, scale):
@@ -134,6 +141,7 @@ def test_the_error_is_the_distance_from_the_exact_value(method):
         (QuadraticForm(*NONCENTRAL), FOR_FORMS),
         (NoncentralChi2(3, 4), [*FOR_FORMS, "abdel-aty", "imhof"]),
         (DoublyNoncentralF(3, 10, 5, 2), ["patnaik", "pearson", "lugannani-rice", "imhof"]),
+        (QuadraticFormRatio(np.diag([0, 1, 3]), np.eye(3)), ["pearson", "lugannani-rice", "imhof"]),
     ],
 )
 def test_limits_are_exact(distribution, methods):
