@@ -43,7 +43,7 @@ def run_in_chunks(work: Callable[[int, int], None], count: int, microseconds: fl
         for helper in helpers:
             helper.start()
         drain()
-        for helper in helpers:
+        for helper in helpers if not failures else ():
             helper.join()
     except BaseException as failure:
         failures.append(failure)

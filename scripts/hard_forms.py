@@ -18,7 +18,8 @@ def _hard_form(rng: np.random.Generator) -> tuple[Floats, Floats, Floats, float,
         return options[rng.integers(len(options))]
 
     n = int(pick(1, 2, 2, 2, 3, 3, 4, 5, 8, 20, rng.integers(30, 300)))
-    weights = rng.lognormal(0, pick(0.01, 0.3, 1.5, 4, 10), n) * np.where(rng.random(n) < pick(0, 0.1, 0.5), -1, 1)
+    weights = rng.lognormal(0, pick(0.01, 0.3, 1.5, 4, 10), n)
+    weights *= np.where(rng.random(n) < pick(0, 0.1, 0.5), -1, 1)
     df = (
         np.ones(n),
         rng.integers(1, 12, n).astype(float),

@@ -1,20 +1,19 @@
 """What all the distributions share: SciPy's method names, broadcasting, threads and the accuracy warning."""
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from .. import _arguments as check
 from .._accuracy import warn_inaccurate
 from .._arguments import Floats, Indices, Result, Seed
 from .._chunks import run_in_chunks
 from ..kernels._report import CDF, CONDITIONING, EPSILON, ERROR, FIELDS, LOG_VALUE, PDF, SF, finish
+from ._points import Points, refuse_too_many
 
-MOST_VALUES = 2**31
 HIGHEST_MOMENT = 100
 DEFAULT_ATOL = 1e-9
 
@@ -26,6 +25,7 @@ class Method(NamedTuple):
     microseconds: float
     rtol: float = 0.0
     atol: float = 0.0
+    approximate: bool = False  # it promises nothing, and its error is its distance from the default
 
 
 class Distribution(ABC):
@@ -199,6 +199,24 @@ class Distribution(ABC):
         refuse_too_many("size", shape)
         return np.asarray(self._sample(shape, np.random.default_rng(rng)), dtype=np.float64)[()]
 
+    def to_scipy(self) -> Any:
+        """Return the distribution as one of SciPy's own, made by `scipy.stats.make_distribution`.
+
+        The result works with `scipy.stats.truncate`, `scipy.stats.Mixture`, transformations and ``plot``.
+        It takes one distribution, not a batch.
+
+        Examples
+        --------
+        >>> from scipy import stats
+        >>> from qforms import QuadraticForm
+        >>> beyond_5 = stats.truncate(QuadraticForm([1], df=2).to_scipy(), lb=5)
+        >>> print(beyond_5.mean().round(6))
+        7.0
+        """
+        from ._scipy import to_scipy
+
+        return to_scipy(self)
+
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"{type(self).__name__} is immutable")
 
@@ -228,8 +246,11 @@ class Distribution(ABC):
         atol: float | None = None,
         return_error: bool = False,
     ) -> Result:
-        evaluate, microseconds, rtol, absolute = self._choose(method, atol)
-        points = _Points("x", x, self._shape)
+        evaluate, microseconds, rtol, absolute, approximate = self._choose(method, atol)
+        if approximate and return_error:
+            rough = self._values(what, x, log, method)
+            return rough, abs(rough - self._values(what, x, log))
+        points = Points("x", x, self._shape)
         values = np.empty(points.count)
         errors = np.empty(points.count if return_error else 0)
         misses: list[tuple[int, float]] = []
@@ -248,7 +269,7 @@ class Distribution(ABC):
         return (points.shaped(values), points.shaped(errors)) if return_error else points.shaped(values)
 
     def _quantiles(self, upper: bool, q: ArrayLike) -> Result:
-        points = _Points("q", q, self._shape)
+        points = Points("q", q, self._shape)
         values = np.empty(points.count)
         misses: list[tuple[int, float]] = []
 
@@ -270,60 +291,12 @@ class Distribution(ABC):
         )
 
 
-def describe(name: str, **parameters: Any) -> str:
-    """Return a repr that shows the parameters, with long arrays cut short."""
-
-    def text(value: Any) -> str:
-        if isinstance(value, list):
-            shown = (
-                list(map(text, value))
-                if len(value) <= 6
-                else [*map(text, value[:3]), "...", *map(text, value[-3:])]
-            )
-            return f"[{', '.join(shown)}]"
-        formats: Any = {"float_kind": lambda number: repr(float(number))}
-        return " ".join(
-            np.array2string(np.asarray(value), separator=", ", threshold=30, formatter=formats).split()
-        )
-
-    return f"{name}({', '.join(f'{key}={text(value)}' for key, value in parameters.items())})"
-
-
-class _Points:
-    """Points broadcast against a batch, handed out in flat pieces so that the whole is never copied."""
-
-    def __init__(self, name: str, x: ArrayLike, batch: tuple[int, ...]) -> None:
-        self.x = check.numeric(name, x)
-        self.shape = self.x.shape
-        self.rows: NDArray[Any] | None = None
-        self.single = math.prod(batch) == 1
-        if batch and batch != self.shape:
-            self.shape = check.common_shape(**{name: self.x.shape, "batch": batch})
-            refuse_too_many(name, self.shape)
-            self.x = np.broadcast_to(self.x, self.shape)
-            if self.shape != batch:
-                self.rows = np.broadcast_to(np.arange(math.prod(batch)).reshape(batch), self.shape)
-        self.count = self.x.size
-        if self.count > MOST_VALUES:
-            refuse_too_many(name, self.shape)
-
-    def take(self, start: int, stop: int) -> tuple[Floats, Indices]:
-        x = (self.x.ravel() if self.x.flags.c_contiguous else self.x.flat)[start:stop].astype(np.float64)
-        if self.single:
-            return x, np.zeros(stop - start, np.int64)
-        return x, np.arange(start, stop) if self.rows is None else self.rows.flat[start:stop]
-
-    def shaped(self, values: Floats) -> Result:
-        return values.reshape(self.shape) if self.shape else values[0]
-
-
-def refuse_too_many(name: str, shape: tuple[int, ...]) -> None:
-    if math.prod(shape) > MOST_VALUES:
-        raise ValueError(f"{name} gives a result of shape {shape}, past the limit of {MOST_VALUES:,} values")
-
-
 def _absolute_errors(report: Floats) -> Floats:
+    """Return the errors of some probabilities."""
     log_value = report[LOG_VALUE]
     with np.errstate(all="ignore"):
-        relative = report[ERROR] + report[CONDITIONING] + EPSILON * (1 + abs(log_value))
-        return np.where(log_value == -np.inf, 0.0, relative * np.exp(log_value))
+        relative = report[ERROR] + report[CONDITIONING] + EPSILON * (4 + abs(log_value))
+        errors = np.fmin(relative * np.exp(log_value), 1.0)
+    return np.select(
+        [np.isnan(log_value), (log_value == -np.inf) & (report[ERROR] < np.inf)], [np.nan, 0.0], errors
+    )

@@ -137,7 +137,10 @@ class DoublyNoncentralF(ScalarFamily):
             report[CONDITIONING] += np.where(np.isfinite(slope), EPSILON * slope, 0.0)
 
     def _density(self, x: Floats, rows: Indices, report: Floats) -> None:
-        """Use x f(x) = E[w Y delta(form)] for either term w Y, and y f(y; k, nc) = k f(y; k+2, nc) + nc f(y; k+4, nc)."""
+        """Report the density, from x f(x) = E[|w| Y delta(form)] for either term w Y of the form.
+
+        That is two densities of forms, since y f(y; k, nc) = k f(y; k + 2, nc) + nc f(y; k + 4, nc).
+        """
         forms, points, members = self._as_forms(x, rows)
         # Raising the df of the term with the greater weight leaves the integrand the faster decay.
         chosen = 2 * members + (-forms.weights[1::2] > forms.weights[::2])

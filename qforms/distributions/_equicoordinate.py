@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 from .. import _arguments as check
 from .._arguments import Floats, Indices
 from ..kernels._report import EPSILON, LOG_TWO
-from ._base import Distribution, describe
+from ._base import Distribution
+from ._describe import describe
 from ._quantiles import rough_deviate
 from ._structured_maximum import Maximum, NegativelyCorrelated, OneFactor, needs_negative_kernel
 

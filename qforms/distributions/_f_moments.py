@@ -1,4 +1,4 @@
-"""Moments of the doubly noncentral F. The central ones cancel badly for large df, so they are taken in mpmath."""
+"""Moments of the doubly noncentral F. The central ones cancel for large df, so they are taken in mpmath."""
 
 import math
 from typing import Any

@@ -12,9 +12,10 @@ from ..kernels._hyperbola import ACCEPTED_ERROR, hyperbola
 from ..kernels._report import CONDITIONING, DECLINED, ERROR, FIELDS
 from ._base import Distribution, Method
 
-
 # numpy's sampler draws a Poisson count for df <= 1, which overflows for a huge nc.
 NEARLY_NORMAL_NC = 1e8
+# At extreme magnitudes the fallback takes milliseconds a point, and Ctrl-C is heard only between its calls.
+FALLBACK_POINTS = 32
 
 
 class FormDistribution(Distribution):
@@ -39,6 +40,15 @@ def evaluate_forms(what: int, forms: Forms, x: Floats, rows: Indices, report: Fl
 def _fall_back(what: int, forms: Forms, x: Floats, rows: Indices, report: Floats) -> None:
     from ..kernels._descent import FAINT, descent
 
+    if x.size > FALLBACK_POINTS:
+        for start in range(0, x.size, FALLBACK_POINTS):
+            piece, part = (
+                slice(start, start + FALLBACK_POINTS),
+                np.empty((FIELDS, min(FALLBACK_POINTS, x.size - start))),
+            )
+            _fall_back(what, forms, x[piece], rows[piece], part)
+            report[:, piece] = part
+        return
     descent(what, *forms, x, rows, report, None)
     missed = np.flatnonzero(~(report[ERROR] <= ACCEPTED_ERROR + report[CONDITIONING]))
     if missed.size and forms.df.min() < FAINT:
@@ -66,7 +76,7 @@ def redo_declined(
 
 
 def smaller_tail(log_value: Floats) -> tuple[Floats, Floats]:
-    """Return the log of the smaller of each probability and its complement, and its ratio to the probability."""
+    """Return the log of min(p, 1 - p), and min(p, 1 - p) / p."""
     with np.errstate(all="ignore"):
         log_smaller = np.minimum(log_value, np.log(-np.expm1(log_value)))
         return log_smaller, np.where(log_smaller == log_value, 1.0, np.exp(log_smaller - log_value))
@@ -75,11 +85,11 @@ def smaller_tail(log_value: Floats) -> tuple[Floats, Floats]:
 def centred_chi2(
     df: Floats, nc: Floats, shape: tuple[int, ...], rng: np.random.Generator
 ) -> tuple[Floats, Floats]:
-    """Draw noncentral chi-squares as two parts: the rest, and nc where that is so large that it would swamp it."""
+    """Draw noncentral chi-squares as sums of two parts. The second is nc where that is huge, or else 0."""
     huge = np.greater(nc, NEARLY_NORMAL_NC)
     draws = rng.noncentral_chisquare(df, np.where(huge, 0.0, nc), shape)
     if huge.any():
-        # chi2(df, nc) is chi2(df - 1) + (Z + sqrt(nc))^2. One df more and 1 less changes the variance by 2 in 4e8.
+        # The law is chi2(df - 1) + (Z + sqrt(nc))^2. With chi2(df) - 1, its variance changes by 2 in 4e8.
         z = rng.standard_normal(shape)
         draws = draws + np.where(huge, z * (z + 2 * np.sqrt(nc)) - 1, 0.0)
     return draws, np.where(huge, nc, 0.0)

@@ -34,7 +34,7 @@ class Quadratic(NamedTuple):
 
 
 class Diagonal(NamedTuple):
-    """The sum of weights chi2(1, nc), + sigma Z + loc + residue. The residue is below the last place of loc."""
+    """The sum of weights chi2(1, nc), + sigma Z + loc + a residue that is below loc's last place."""
 
     weights: Floats
     nc: Floats
@@ -44,7 +44,7 @@ class Diagonal(NamedTuple):
 
 
 def rounding(order: int) -> float:
-    """Return the size, beside the largest, of the eigenvalue that a matrix of this order gives for a true 0."""
+    """Return how large a true 0 eigenvalue may come out, as a share of the largest."""
     return 4 * max(order, 16) * EPSILON
 
 
@@ -118,12 +118,12 @@ def substitute(matrix: Floats, b: Floats, c: float, normal: Normal) -> Quadratic
     if not (np.isfinite(matrix).all() and np.isfinite(linear_size).all() and np.isfinite(constant_size)):
         raise ValueError("the matrix, mean and cov together overflow a float: rescale them")
     return Quadratic(
-        matrix, linear, float(constant), noise, eps * linear_size.max(initial=0), eps * constant_size
+        matrix, linear, float(constant), noise, eps * linear_size.max(initial=0), eps * float(constant_size)
     )
 
 
 def complete_squares(weights: Floats, mean: Floats, linear: Floats, constant: float) -> Diagonal:
-    """Reduce the sum of weights y^2 + linear y, + constant, for independent y with these means and variance 1."""
+    """Reduce the sum of weights y^2 + linear y, + constant, for y distributed as N(mean, I)."""
     flat = abs(weights) <= EPSILON**2 * abs(linear)
     with np.errstate(all="ignore"):
         nc = np.where(flat, 0.0, (mean + linear / (2 * weights)) ** 2)

@@ -1,6 +1,5 @@
 """Imhof's method and the classical approximations: which distribution has which, and what each reports."""
 
-import math
 from collections.abc import Callable
 from functools import partial
 from typing import TypeAlias
@@ -11,7 +10,7 @@ from .._arguments import Floats, Indices
 from ..kernels._forms import Forms
 from ..kernels._imhof import imhof
 from ..kernels._lugannani_rice import lugannani_rice
-from ..kernels._report import CONDITIONING, ERROR, LOG_VALUE
+from ..kernels._report import CONDITIONING, ERROR
 from . import _moment_fits as fits
 from ._base import Method
 from ._doubly_noncentral_f import DoublyNoncentralF
@@ -26,8 +25,6 @@ ALIASES = {"satterthwaite": "patnaik", "saddlepoint": "lugannani-rice"}
 NEED_ONE_SIGN = ("patnaik", "liu-tang-zhang")
 # Rough costs beside the default method's, to cut a batch into pieces.
 IMHOF_COST, APPROXIMATION_COST = 100.0, 10.0
-# A report holds errors relative to the value, so a value of 0 could not say that it is wrong.
-LOG_LEAST_VALUE = math.log(1e-307)
 
 
 def named_methods(distribution: FormDistribution, atol: float) -> dict[str, Callable[[], Method]]:
@@ -68,11 +65,9 @@ def _approximation(distribution: FormDistribution, name: str, formula: Formula) 
 
     def evaluate(what: int, x: Floats, rows: Indices, report: Floats) -> None:
         formula(what, *distribution._as_forms(x, rows), report)
-        exact = np.empty_like(report)
-        distribution._evaluate(what, x, rows, exact)
-        _measure(report, exact[LOG_VALUE])
+        report[ERROR] = report[CONDITIONING] = 0.0
 
-    return Method(evaluate, APPROXIMATION_COST * distribution._microseconds, rtol=math.inf)
+    return Method(evaluate, APPROXIMATION_COST * distribution._microseconds, approximate=True)
 
 
 def _require_one_sign(distribution: FormDistribution, name: str) -> None:
@@ -85,12 +80,3 @@ def _require_one_sign(distribution: FormDistribution, name: str) -> None:
             f"method={name!r} needs weights of one sign and sigma = 0, which {which} does not have; "
             "'pearson' and 'lugannani-rice' take any form"
         )
-
-
-def _measure(report: Floats, log_exact: Floats) -> None:
-    """Make the error of an approximation its distance from the exact value."""
-    log_value = report[LOG_VALUE]
-    log_value[(log_value < LOG_LEAST_VALUE) & (log_exact > LOG_LEAST_VALUE)] = LOG_LEAST_VALUE
-    with np.errstate(all="ignore"):
-        error = abs(np.expm1(log_exact - log_value))
-    report[ERROR], report[CONDITIONING] = np.where(np.isfinite(error), error, 0.0), 0.0

@@ -145,7 +145,7 @@ class NoncentralChi2(ScalarFamily):
         check.require(
             "df", df, df <= MOST_DF_CLOSED, f"within the limit of {MOST_DF_CLOSED:,.0f} for method='closed'"
         )
-        stages = [partial(self._by_closed_form, forced=True), self._by_contour]
+        stages: list[Callable[..., bool]] = [partial(self._by_closed_form, forced=True), self._by_contour]
         return Method(partial(self._cascade, stages), 0.1 + 1e-3 * df.max(initial=1), self._rtol)
 
     def _start(self, upper: bool, log_tail: Floats, rows: Indices) -> tuple[Floats, Floats]:

@@ -10,7 +10,8 @@ from .._accuracy import warn_inaccurate
 from .._arguments import Floats, Indices, Result
 from .._chunks import run_in_chunks
 from ..kernels._report import CDF, FIELDS, LOG_DENSITY, LOG_VALUE, SF
-from ._base import Distribution, Method, refuse_too_many
+from ._base import Distribution, Method
+from ._points import refuse_too_many
 from ._quantiles import rough_deviate, search
 
 # A probability this near the central one, relatively, is taken to be it: a level and its critical value
@@ -25,9 +26,9 @@ def solve_noncentrality(
     sf: ArrayLike | None,
     **given: Floats,
 ) -> Result:
-    """Return the nc at which ``make(nc, *parameters)`` has this cdf or sf at x, where `given` is x and the parameters.
+    """Return the nc at which ``make(nc, *parameters)`` has this cdf or sf at x.
 
-    ``guess(x, *parameters)`` is roughly the nc that puts the median at x.
+    `given` is x and then the parameters. ``guess(x, *parameters)`` is about the nc whose median is x.
     """
     if (cdf is None) == (sf is None):
         raise TypeError("give exactly one of cdf and sf")
@@ -73,6 +74,6 @@ def solve_noncentrality(
     run_in_chunks(work, q.size, 4.0)
     if errors.any():
         warn_inaccurate(
-            f"the probability at this noncentrality has an estimated relative error of up to {errors.max():.1e}"
+            f"the noncentrality gives the probability only to a relative error of about {errors.max():.1e}"
         )
     return found.reshape(shape)[()]

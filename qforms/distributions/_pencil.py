@@ -20,6 +20,8 @@ class Pencil(NamedTuple):
     below: Floats
     mean: Floats
     octave: int
+    norm: float  # of `above`
+    commuting: bool  # both matrices are diagonal
 
 
 class Reach(NamedTuple):
@@ -53,8 +55,9 @@ def make_pencil(A: Floats, B: Floats, normal: Normal) -> Pencil:
         raise ValueError("B must not be zero wherever x can lie, got x'Bx = 0 with probability 1")
 
     exact = is_diagonal(above) and is_diagonal(below)
-    noise = above_noise if exact else max(above_noise, rounding(n) * float(np.linalg.norm(above, 2)))
-    # Among equal eigenvalues of B the basis is free, and is spent on A. If they commute, that leaves A diagonal.
+    norm = abs(np.linalg.eigvalsh(above)).max()
+    noise = above_noise if exact else max(above_noise, rounding(n) * norm)
+    # Among equal eigenvalues of B the basis is free, and is spent on A. If they commute, A ends up diagonal.
     breaks = np.flatnonzero(np.diff(values) > rounding(n) * values[1:]) + 1
     for cluster in np.split(np.arange(values.size), breaks):
         if cluster.size > 1 and not exact:
@@ -66,10 +69,10 @@ def make_pencil(A: Floats, B: Floats, normal: Normal) -> Pencil:
     border, below = below[n] @ turn, np.diag([*values, 0.0])
     border[:-1][(values == 0) & (abs(border[:-1]) <= rounding(n))] = 0.0
     below[-1] = below[:, -1] = border
-    used = above.any(axis=0) | below.any(axis=0)
-    used[-1] = True
-    grid = np.ix_(used, used)
-    return Pencil(above[grid], below[grid], (normal.mean @ basis)[used[:-1]], above_octave - below_octave)
+    used = np.append(above[:-1].any(axis=1) | below[:-1].any(axis=1), True)
+    above, below, mean = above[used][:, used], below[used][:, used], (normal.mean @ basis)[used[:-1]]
+    commuting = is_diagonal(above) and is_diagonal(below)
+    return Pencil(above, below, mean, above_octave - below_octave, norm, commuting)
 
 
 def _bordered(form: Quadratic) -> tuple[Floats, float, int]:
@@ -82,8 +85,8 @@ def _bordered(form: Quadratic) -> tuple[Floats, float, int]:
 
 
 def complete_denominator(pencil: Pencil) -> tuple[Floats, Floats, Floats]:
-    """Shift the coordinates so that the denominator has no linear part. Return above, below's diagonal, the mean."""
-    above, below, mean, _ = pencil
+    """Return `above`, the diagonal of `below` and the mean, shifted so that `below` has no linear part."""
+    above, below, mean, *_ = pencil
     values = below.diagonal().copy()
     if not below[-1, :-1].any():
         return above, values, mean
@@ -104,7 +107,7 @@ def reach_of(pencil: Pencil) -> Reach:
     own, vectors = eigen(above[np.ix_(~seen, ~seen)], 0.0)
     slopes = above[np.ix_(seen, ~seen)] @ vectors
     sloped = bool(np.any(abs(slopes[:, own == 0]) > rounding(values.size)))
-    rank = np.count_nonzero(values)
+    rank = int(np.count_nonzero(values))
     tail_index = math.inf if seen[-1] else rank / 2 if own.any() else rank if sloped else math.inf
     if sloped or own.min(initial=0) < 0 < own.max(initial=0):
         return Reach(-math.inf, math.inf, tail_index)

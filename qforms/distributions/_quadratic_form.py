@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 from .. import _arguments as check
 from .._arguments import Floats, Indices, Result
 from ..kernels._forms import Forms, outlines
-from ._base import describe
 from ._cumulants import chi2_cumulant, moments_from
+from ._describe import describe
 from ._forms import NEARLY_NORMAL_NC, FormDistribution, centred_chi2, evaluate_forms
 from ._quantiles import rough_deviate
 from ._terms import gather, lay_out

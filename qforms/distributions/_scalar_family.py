@@ -6,8 +6,9 @@ import numpy as np
 
 from .. import _arguments as check
 from .._arguments import Floats, Indices, Result
-from ._base import describe, refuse_too_many
+from ._describe import describe
 from ._forms import FormDistribution
+from ._points import refuse_too_many
 
 
 class ScalarFamily(FormDistribution):

@@ -13,7 +13,7 @@ from .._arguments import Floats
 from ._chi2_lanes import parameter, record_chi2
 from ._compile import inlined, kernel
 from ._elementary import log
-from ._lanes import WIDTH, Lanes, Mask, bits, load, splat, store, where
+from ._lanes import WIDTH, Lanes, Mask, bits, load, splat, where
 from ._report import EPSILON, LOG_VALUE, PDF
 
 # Within these the scaled sums cannot overflow, and the series is faster than the contour.

@@ -1,6 +1,6 @@
 """The factor that turns the density of a form into the density of a ratio of forms.
 
-The density of N/D at r is E[D delta(N - rD)] (Geary, 1944). Inverting it takes the form N - rD's own integrand
+The density of N/D at r is E[D delta(N - rD)] (Geary, 1944). Its integrand is that of the form N - rD
 times the mean of D under the normal law tilted by exp(s (N - rD)). In the form's eigenbasis that law has
 independent coordinates, with variances v = 1/(1 - 2ws) and means (mean + s linear) v.
 """
@@ -27,7 +27,7 @@ class Denominator(NamedTuple):
 def log_tilted_mean(
     denominator: Denominator, slopes: Floats, inverses: Floats, x: Lanes, y: Lanes, pole: float, unit: float
 ) -> tuple[Lanes, Lanes]:
-    """Return the two parts of log E[D] at s = unit (pole + x + iy), where v = inverse / (1 - slope (x + iy))."""
+    """Return the two parts of log E[D] at z = x + iy: s is unit (pole + z), v is inverse / (1 - slope z)."""
     diagonal, matrix, mean, linear, scratch = denominator
     n, stop = diagonal.size, scratch.shape[1]
     real = imaginary = splat(0.0)

@@ -22,7 +22,7 @@ from ._saddlepoint import INVERSE, SCALED, TABLE_ROWS, saddlepoint
 
 
 def _panel_rule() -> Floats:
-    """Return the nodes and weights on [0, 1], and the weights that give the last two Legendre coefficients."""
+    """Return the nodes and weights on [0, 1], and weights for the last two Legendre coefficients."""
     nodes, weights = np.polynomial.legendre.leggauss(WIDTH)
     last_two = np.polynomial.legendre.legvander(nodes, WIDTH - 1).T[-2:] * weights * (WIDTH - 1)
     return np.array([(nodes + 1) / 2, weights / 2, *last_two])

@@ -67,7 +67,7 @@ def fold(n: int, scratch: Floats, reach: float, series: Floats, kept: Indices) -
             kept[count] = j + trailing_zeros(large)
             count, large = count + 1, large & (large - 1)
     series[:] = 0.0
-    # The coefficient of z^k is the sum of a^k df/2k, and then of a^k g. Four sums at a time fit the registers.
+    # The coefficient of z^k is the sum of a^k df/2k, and then of a^k g. Four sums fit in registers.
     for part in range(2 if noncentral else 1):
         for j in range(0, n * part, WIDTH):
             small = abs(load(scratch[SLOPE], j, n, 0.0)) * reach < 1.0

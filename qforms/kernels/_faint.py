@@ -1,8 +1,8 @@
 """Terms with a tiny df and nc, which are nearly always nearly 0.
 
 Where such a term makes the tail, the result is smaller than the integrand by the order of its df, and the
-integral cancels. So the form without them is evaluated apart, and what they add is the integral with exp(K) - 1
-in place of their exp(K).
+integral cancels. So the form without them is evaluated apart, and what they add is the integral with
+exp(K) - 1 in place of their exp(K).
 """
 
 from .._arguments import Floats

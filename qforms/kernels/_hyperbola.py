@@ -218,7 +218,7 @@ def _integrate(
 
     steepest = max(greatest, 1.0)
     width = min(3.0 / math.sqrt(curvature), 1.5 / steepest)
-    # Far out, only the side of x gives decay. At x = 0 either does, and the steepest descent leans as the skew.
+    # Far out, only the side of x gives decay. At x = 0 either does, and the skew says which is steeper.
     lean, step = math.copysign(1.0, skew if x == 0.0 else x), STEP
     for _ in range(2):
         value, error, rounding, slope = _trapezoid(

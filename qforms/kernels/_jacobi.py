@@ -1,4 +1,4 @@
-"""Jacobi's eigenvalue method, which keeps the small eigenvalues of a graded matrix (Demmel and Veselic, 1992)."""
+"""Jacobi's eigenvalue method, which keeps the small eigenvalues of a graded matrix."""
 
 import math
 

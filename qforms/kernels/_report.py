@@ -96,6 +96,7 @@ def finish(report: Floats, log: bool, rtol: float, atol: float, values: Floats) 
         value = exp(log_value)
         store(values, i, n, log_value if log else value)
         met = error <= rtol + maximum(splat(0.0), load(report[CONDITIONING], i, n, 0.0))
+        met &= error < np.inf
         if atol > 0.0:
             met |= error * value <= atol
         store(report[ERROR], i, n, where(met, 0.0, error))

@@ -87,7 +87,7 @@ def advance(
             if not low < new < high or state[STALLS, k] >= 3.0:
                 new = _halfway(low, high)
             if not low < new < high:
-                # No float is left between. Past the largest the root is infinite, and beside the end it is the end.
+                # No float is left between. Beside an end, finite or not, the root is that end.
                 other = high if low == x else low
                 nearer = other == state[LAST_POINT, k] and abs(last_miss) < abs(miss)
                 found, new = True, other if nearer or abs(other) == np.inf or other == state[END, k] else x
@@ -96,7 +96,7 @@ def advance(
             state[POINT, k], state[OUTCOME, k] = np.nan, np.inf
         elif found:
             met = error <= rtol + report[CONDITIONING, i] or error * math.exp(target) <= atol
-            state[OUTCOME, k] = 0.0 if met else error
+            state[OUTCOME, k] = 0.0 if met and error < np.inf else error
         else:
             active[left] = k
             left += 1

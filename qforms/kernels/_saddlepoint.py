@@ -108,7 +108,7 @@ def _evaluate(
 def saddlepoint(
     weights: Floats, df: Floats, nc: Floats, sigma: float, sign: float, x: tuple[float, float], table: Floats
 ) -> Saddle:
-    """Find a rough saddlepoint for the upper tail at x of the form times `sign`, and fill in the table there."""
+    """Find a rough saddlepoint for the upper tail of the form times `sign`, and fill in the table there."""
     top, log_spread = 0.0, np.log2(sigma)
     for j in range(weights.size):
         top = max(top, sign * weights[j])
