@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from .._arguments import Floats, Indices
-from ..kernels._forms import Forms
+from ..kernels._forms import Forms, most_terms
 from ..kernels._hyperbola import ACCEPTED_ERROR, hyperbola
 from ..kernels._report import CONDITIONING, DECLINED, ERROR, FIELDS
 from ._base import Distribution, Method
@@ -38,31 +38,21 @@ def evaluate_forms(what: int, forms: Forms, x: Floats, rows: Indices, report: Fl
 
 
 def _fall_back(what: int, forms: Forms, x: Floats, rows: Indices, report: Floats) -> None:
-    from ..kernels._descent import FAINT, descent
+    from ..kernels._descent import CONE, FAINT, descent
 
-    if x.size > FALLBACK_POINTS:
-        for start in range(0, x.size, FALLBACK_POINTS):
-            piece, part = (
-                slice(start, start + FALLBACK_POINTS),
-                np.empty((FIELDS, min(FALLBACK_POINTS, x.size - start))),
-            )
-            _fall_back(what, forms, x[piece], rows[piece], part)
-            report[:, piece] = part
-        return
-    descent(what, *forms, x, rows, report, None)
-    missed = np.flatnonzero(~(report[ERROR] <= ACCEPTED_ERROR + report[CONDITIONING]))
-    if missed.size and forms.df.min() < FAINT:
-        rows, second = rows[missed], np.empty((FIELDS, missed.size))
-        descent(
-            what,
-            *forms,
-            x[missed],
-            rows,
-            second,
-            np.empty((forms.starts[rows + 1] - forms.starts[rows]).max()),
-        )
-        better = second[ERROR] < np.fmin(report[ERROR, missed], np.inf)
-        report[:, missed[better]] = second[:, better]
+    def attempt(chosen: Indices, rest: Floats | None) -> Floats:
+        part = np.empty((FIELDS, chosen.size))
+        descent(what, *forms, x[chosen], rows[chosen], part, CONE, rest)
+        return part
+
+    for start in range(0, x.size, FALLBACK_POINTS):
+        chosen = np.arange(start, min(start + FALLBACK_POINTS, x.size))
+        report[:, chosen] = first = attempt(chosen, None)
+        missed = chosen[~(first[ERROR] <= ACCEPTED_ERROR + first[CONDITIONING])]
+        if missed.size and forms.df.min() < FAINT:
+            second = attempt(missed, np.empty(most_terms(forms.starts, rows[missed])))
+            better = second[ERROR] < np.fmin(report[ERROR, missed], np.inf)
+            report[:, missed[better]] = second[:, better]
 
 
 def redo_declined(

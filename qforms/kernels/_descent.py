@@ -30,6 +30,9 @@ def _panel_rule() -> Floats:
 
 RULE = _panel_rule()
 
+# The path keeps within this angle of the vertical: a normal term still decays, and no singularity is near.
+# Any narrower cone gives another path to the same value, which scripts/sweep.py uses as a check.
+CONE = math.radians(40)
 # A panel is halved until its last Legendre coefficients are this small. Its error is about their square.
 ROUGHEST_PANEL = 1e-7
 MOST_PANELS = 12_000  # enough to cross the range of a float twice
@@ -49,6 +52,7 @@ def descend(
     x: tuple[float, float],
     table: Floats,
     series: Floats,
+    cone: float,
     denominator: Denominator | None,
     faint: Floats | None,
 ) -> tuple[float, float, float]:
@@ -79,7 +83,7 @@ def descend(
     for _ in range(MOST_PANELS):
         active, log_least = rescale(weights, df, nc, sigma, sign, x, saddle, unit, table, series)
         pole = math.ldexp(1.0, -max(min(unit, POWER_LAW_FROM), -1000))
-        step = next_step(n, df, table, series, pole, z)
+        step = next_step(n, df, table, series, pole, z, cone)
         for _ in range(8):
             nodes = load(RULE[0], 0, WIDTH, 0.0)
             real, imaginary = z.real + step.real * nodes, z.imag + step.imag * nodes
@@ -163,6 +167,7 @@ def descent(
     x: Floats,
     rows: Indices,
     report: Floats,
+    cone: float,
     rest: Floats | None,
 ) -> None:
     """Fill in a report on a batch of `Forms`, at points that are `is_interior`.
@@ -180,7 +185,7 @@ def descent(
             found = PDF if what == PDF else SF if sign > 0.0 else CDF
             point = sign * at, sign * lost
             log_scale, value, error = descend(
-                what == PDF, w, k, shift, sigma[row], sign, point, table, series, None, rest
+                what == PDF, w, k, shift, sigma[row], sign, point, table, series, cone, None, rest
             )
             if rest is not None:
                 others = rest[: w.size]
@@ -190,7 +195,18 @@ def descent(
                 log_other, other, other_error = log_edge_value(found, at, others, k, shift, form), 1.0, 0.0
                 if is_interior(found, at, sigma[row], form):
                     log_other, other, other_error = descend(
-                        what == PDF, others, k, shift, sigma[row], sign, point, table, series, None, None
+                        what == PDF,
+                        others,
+                        k,
+                        shift,
+                        sigma[row],
+                        sign,
+                        point,
+                        table,
+                        series,
+                        cone,
+                        None,
+                        None,
                     )
                 log_sum = max(log_scale, log_other)
                 share, other_share = math.exp(log_scale - log_sum), math.exp(log_other - log_sum)
@@ -217,5 +233,5 @@ def ratio_density(
     table, series = np.empty((TABLE_ROWS, weights.size)), np.empty(SERIES_TERMS + 1)
     point = sign * x[0], sign * x[1]
     return _log_and_error(
-        *descend(True, weights, np.ones(1), nc, sigma, sign, point, table, series, denominator, None)
+        *descend(True, weights, np.ones(1), nc, sigma, sign, point, table, series, CONE, denominator, None)
     )

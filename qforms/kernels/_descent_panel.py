@@ -16,8 +16,6 @@ from ._lanes import Lanes, largest, splat
 from ._report import LOG_TWO
 from ._saddlepoint import OCTAVE, PULL, SCALED, SHIFT, SLOPE, Saddle
 
-# The path keeps within this angle of the vertical: a normal term still decays, and no singularity is near.
-WIDEST_ANGLE = math.radians(40)
 # A term with |a z| below FOLDED_BELOW joins one power series, whose linear part is set against x exactly.
 FOLDED_BELOW, SERIES_TERMS = 0.125, 18
 # From 2**POWER_LAW_FROM on, a factor 1 - a z is -a z, and the rest of its size is carried as a logarithm.
@@ -74,8 +72,10 @@ def rescale(
 
 
 @jit
-def next_step(n: int, df: Floats, table: Floats, series: Floats, pole: float, z: complex) -> complex:
-    """Return a step from z: downhill, and short beside the integrand's own scales and its singularities."""
+def next_step(
+    n: int, df: Floats, table: Floats, series: Floats, pole: float, z: complex, cone: float
+) -> complex:
+    """Return a step from z: downhill within `cone` of the vertical, and short beside every local scale."""
     first = second = 0j
     for k in range(SERIES_TERMS, 0, -1):
         second = second * z + first
@@ -91,7 +91,7 @@ def next_step(n: int, df: Floats, table: Floats, series: Floats, pole: float, z:
             second += rate * rate * (h + 2.0 * pull)
             nearest = max(nearest, abs(rate))
     length = min(8.0 / abs(first), 2.5 / math.sqrt(abs(second)), 0.6 / nearest, 1.0 - abs(z))
-    angle = 0.0 if z == 0 else min(max(math.atan2(-first.real, first.imag), -WIDEST_ANGLE), WIDEST_ANGLE)
+    angle = 0.0 if z == 0 else min(max(math.atan2(-first.real, first.imag), -cone), cone)
     return length * complex(math.sin(angle), math.cos(angle))
 
 

@@ -29,7 +29,7 @@ from ._exponent import (
 )
 from ._forms import Outline, is_interior, log_edge_value, most_terms, outline, term_lanes, terms_of
 from ._lanes import WIDTH, floor, lane_numbers, load, shift_in, splat, store, total, where
-from ._report import CDF, DECLINED, EPSILON, PDF, SF, conditioning_of, record, record_tail
+from ._report import CDF, DECLINED, EPSILON, LOG_TWO, PDF, SF, conditioning_of, record, record_tail
 
 # The path is z = b (sin(TILT) (cosh u - 1) + i cos(TILT) sinh u), or its mirror image. This tilt is midway
 # between where exp(-xz) and where exp(z^2) stops decaying.
@@ -38,7 +38,7 @@ TILT = math.pi / 8
 STEP = 0.07
 FARTHEST_NODE = 100.0  # this keeps each factor 1 - a z within range
 
-ACCEPTED_ERROR = 4e-12
+ACCEPTED_ERROR = 6e-12
 NEGLIGIBLE = 1e-15
 # Halving the step should square the error. Over the same sweep, a rule that was within 1e-7 on every second
 # node was never much further out than this share of that on all of them.
@@ -224,9 +224,10 @@ def _integrate(
         value, error, rounding, slope = _trapezoid(
             density, work, normal - c * x, normal, width, lean, step, steepest, horizon
         )
-        if not ACCEPTED_ERROR / 2 < error < 1e-6:
+        if not ACCEPTED_ERROR / 3 < error < 1e-6:
             break
         step *= 0.5
+    error += min(error, ACCEPTED_ERROR / 3)  # over the sweep, it fell short by up to half
     log_density = exponent + math.log(c * slope)
     return (
         log_density if density else exponent + math.log(value),
@@ -270,10 +271,9 @@ def hyperbola(
                 what == PDF, w, k, shift, sigma[row], sign, sign * at, form, (scratch, series, kept[: w.size])
             )
         conditioning = conditioning_of(log_value)
-        # With tiny df, the tail beyond the mean can be the larger one.
-        if not (abs(log_value) < np.inf and error <= ACCEPTED_ERROR + conditioning) or (
-            what != PDF and log_value > -0.2
-        ):
+        # With tiny df, the tail beyond the mean can be the larger one, and its complement has the error.
+        odds = 1.0 / math.expm1(-log_value) if what != PDF and log_value > -LOG_TWO else 1.0
+        if not (abs(log_value) < np.inf and odds > 0.0 and error * odds <= ACCEPTED_ERROR + conditioning):
             record(report, i, np.nan, DECLINED, 0.0, np.nan)
             declined += 1
         elif what == PDF:

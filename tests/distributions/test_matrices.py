@@ -1,0 +1,100 @@
+import mpmath
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+from qforms import QuadraticForm
+
+TURN = stats.ortho_group.rvs(5, random_state=0)
+
+
+@pytest.mark.parametrize("rank", [2, 5])
+@pytest.mark.parametrize("seed", range(3))
+def test_against_raw_draws_and_the_trace_formulas(seed, rank):
+    rng = np.random.default_rng(seed)
+    A, root, mean, b = (rng.normal(size=shape) for shape in ((5, 5), (5, rank), 5, 5))
+    A[:, seed:3] = A[seed:3] = 0
+    cov, sym = root @ root.T, (A + A.T) / 2
+    form = QuadraticForm.from_matrix(A, mean, cov, b=b, c=2)
+    slope = 2 * sym @ mean + b
+    assert form.mean() == pytest.approx(np.trace(A @ cov) + mean @ A @ mean + b @ mean + 2, rel=1e-12)
+    assert form.var() == pytest.approx(2 * np.trace(sym @ cov @ sym @ cov) + slope @ cov @ slope, rel=1e-12)
+    x = mean + rng.normal(size=(3000, rank)) @ root.T
+    assert stats.kstest(((x @ A) * x).sum(axis=1) + x @ b + 2, form.cdf).pvalue > 1e-3
+
+
+def test_a_projection_is_a_chi_square_down_to_zero():
+    projection, mean = TURN[:, :3] @ TURN[:, :3].T, TURN @ [1, 2, 0, 1e3, 5]
+    for cov in (None, np.eye(5), projection + np.outer(TURN[:, 3], TURN[:, 3])):
+        form = QuadraticForm.from_matrix(projection, mean, cov)
+        assert form.support() == (0, np.inf)
+        assert_allclose(form.cdf([1e-100, 4]), stats.ncx2.cdf([1e-100, 4], 3, 5), rtol=1e-11)
+
+
+def test_a_linear_term_on_a_zero_eigenvalue_is_a_normal_term():
+    form = QuadraticForm.from_matrix(TURN @ np.diag([2, -1, 0, 0, 0]) @ TURN.T, b=TURN @ [0, 0, 3, 4, 0])
+    x = np.array([-200, 0.5, 300])
+    assert form.sigma == pytest.approx(5, rel=1e-14)
+    assert_allclose(form.logpdf(x), QuadraticForm([2, -1], sigma=5).logpdf(x), atol=1e-11)
+
+
+@pytest.mark.parametrize("tiny", [1e-4, 1e-8, 1e-12, 1e-16, 1e-25, 1e-40])
+def test_a_tiny_eigenvalue_beside_a_linear_term_loses_nothing(tiny):
+    form = QuadraticForm.from_matrix([[tiny]], b=[0.7], c=0.1)
+    for x in (-3.0, 0.2, 9.0):
+        with mpmath.workdps(80):
+            w, b = mpmath.mpf(tiny), mpmath.mpf(0.7)
+            root = (mpmath.sqrt(b**2 + 4 * w * (x - mpmath.mpf(0.1))) - b) / (2 * w)
+            expected = [float(mpmath.ncdf(root)), float(mpmath.ncdf(-root))]
+        assert_allclose([form.cdf(x), form.sf(x)], expected, rtol=1e-11)
+    assert form.mean() == pytest.approx(0.1 + tiny, rel=1e-13)
+    assert stats.kstest(form.rvs(500, rng=0), form.cdf).pvalue > 1e-3
+
+
+def test_the_units_of_the_coordinates_do_not_matter():
+    rng = np.random.default_rng(4)
+    A, root, mean = rng.normal(size=(5, 5)), rng.normal(size=(5, 7)), rng.normal(size=5)
+    units, cov = 10.0 ** np.array([-30, -8, 0, 9, 40]), root @ root.T
+    scaled = QuadraticForm.from_matrix(A / np.outer(units, units), mean * units, cov * np.outer(units, units))
+    assert_allclose(
+        scaled.sf([-20, 1, 400]), QuadraticForm.from_matrix(A, mean, cov).sf([-20, 1, 400]), rtol=1e-11
+    )
+
+
+def test_a_nearly_fixed_coordinate_keeps_its_mean():
+    A, cov = [[1, 0.5], [0.5, 1]], np.diag([1, 1e-24])
+    fixed = QuadraticForm([1], nc=1, loc=3)
+    assert_allclose(QuadraticForm.from_matrix(A, [0, 2], cov).sf([4, 30]), fixed.sf([4, 30]), rtol=1e-11)
+
+
+def test_a_square_multiplied_out_starts_at_zero():
+    A, centre = TURN @ np.diag([1, 2, 3, 4, 5]) @ TURN.T, np.array([0.3, -1, 0.2, 0, 1])
+    form = QuadraticForm.from_matrix(A, b=-2 * A @ centre, c=centre @ A @ centre)
+    assert form.cdf(1e-40) == pytest.approx(
+        QuadraticForm.from_matrix(A, -centre).cdf(1e-40), rel=1e-11, abs=0
+    )
+
+
+def test_a_zero_covariance_is_a_point_mass():
+    assert QuadraticForm.from_matrix(np.eye(2), [1, 2], np.zeros((2, 2)), c=1).support() == (6, 6)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"A": np.ones((2, 3))}, r"A must be a square matrix, got shape \(2, 3\)"),
+        ({"A": [[1, np.nan], [0, 1]]}, r"A must be finite, got nan at index \(0, 1\)"),
+        ({"mean": [1, 2, 3]}, r"mean must have shape \(2,\)"),
+        ({"b": [1]}, r"b must have shape \(2,\)"),
+        ({"c": [1, 2]}, "c must be a single number"),
+        ({"cov": [[1, 2], [2, 1]]}, "cov must be positive semidefinite, got an eigenvalue of -1"),
+        ({"cov": [[1, 0], [0, -1e-3]]}, "cov must be positive semidefinite"),
+        ({"cov": [[1, 0.5], [0, 1]]}, "cov must be symmetric"),
+        ({"A": np.eye(2) * 1e300, "cov": np.eye(2) * 1e300}, "overflow"),
+        ({"A": np.broadcast_to(1.0, (10**5, 10**5))}, "limit of 20,000"),
+    ],
+)
+def test_bad_input(arguments, message):
+    with pytest.raises(ValueError, match=message):
+        QuadraticForm.from_matrix(**{"A": np.eye(2), **arguments})

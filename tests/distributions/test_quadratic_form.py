@@ -1,0 +1,242 @@
+import math
+import pickle
+
+import mpmath
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import special, stats
+
+from qforms import AccuracyWarning, QuadraticForm
+
+METHODS = ["pdf", "logpdf", "cdf", "logcdf", "sf", "logsf"]
+
+
+def test_a_sum_of_exponentials():
+    weights, x = np.array([6.0, 3.0, 1.0, -2.0]), np.array([0.5, 10, 100, 1200, 8000])
+    shares = [np.prod([w / (w - other) for other in weights if other != w]) for w in weights[:3]]
+    expected = np.exp(-x[:, None] / (2 * weights[:3])) @ shares
+    form = QuadraticForm(weights, df=2)
+    assert_allclose(form.sf(x), expected, rtol=1e-11)
+    assert_allclose(form.isf(expected), x, rtol=1e-10)
+
+
+@pytest.mark.parametrize(("n", "alpha"), [(1, 0.5), (3, 0.1), (8, 0.9)])
+def test_murphys_finite_form_for_a_difference(n, alpha):
+    """His (3.7.5)."""
+    h = np.array([0.01, 1, 30, 900])
+    expected = sum(
+        np.exp(-h * alpha / 2)
+        * (h * alpha / 2) ** i
+        / math.factorial(i)
+        * alpha**j
+        / (1 + alpha) ** (n + j)
+        * math.comb(n - 1 + j, j)
+        for j in range(n)
+        for i in range(n - j)
+    )
+    assert_allclose(QuadraticForm([1 / alpha, -1], df=2 * n).sf(h), expected, rtol=1e-11)
+
+
+def test_a_product_of_normals_has_a_bessel_density():
+    x = np.array([5e-324, 1e-300, 1e-20, 0.3, 50])
+    expected = [float(mpmath.besselk(0, at) / mpmath.pi) for at in x]
+    assert_allclose(QuadraticForm([0.5, -0.5]).pdf(x), expected, rtol=1e-11)
+
+
+@pytest.mark.parametrize("terms", [31, 32, 1000, 100_000])
+def test_many_equal_terms_are_one_chi_square(terms):
+    x = stats.chi2.isf([0.999, 0.5, 1e-20], terms)
+    assert_allclose(QuadraticForm(np.ones(terms)).sf(x), special.chdtrc(terms, x), rtol=1e-11)
+
+
+@pytest.mark.parametrize("df", [1e-100, 1e-8, 1e-3, 0.5, 3])
+@pytest.mark.parametrize("weight", [1e-300, 1.0, 1e300])
+def test_one_term_at_any_magnitude(df, weight):
+    form = QuadraticForm([weight], df)
+    for x in (1e-300, 1e-5, 30.0, 1e25, 1e300):
+        with mpmath.workdps(130):
+            a, y = mpmath.mpf(df) / 2, mpmath.mpf(x) / weight / 2
+            sf = (
+                mpmath.gammainc(a, y, regularized=True)
+                if y > 1
+                else 1 - mpmath.gammainc(a, 0, y, regularized=True)
+            )
+            log_sf, log_pdf = mpmath.log(sf), a * mpmath.log(y) - y - mpmath.loggamma(a) - mpmath.log(x)
+        assert form.logsf(x) == pytest.approx(float(log_sf), rel=4e-15, abs=1e-11)
+        assert form.logpdf(x) == pytest.approx(float(log_pdf), rel=4e-15, abs=1e-11)
+
+
+def test_a_hopeless_case_warns_once_and_stays_a_probability():
+    form = QuadraticForm([1, -1], df=[1e-149, 1e-70], nc=[0.15, 0.5])
+    with pytest.warns(AccuracyWarning, match="estimated relative error") as caught:
+        values, errors = form.sf([0.0, 0.0], return_error=True)
+    assert len(caught) == 1
+    assert caught[0].filename == __file__
+    assert np.all((values >= 0) & (values <= 1) & (errors > 1e-3))
+
+
+def test_zero_weights_leave_a_normal_or_a_point_mass():
+    x = np.array([-300.0, 0, 2, 7])
+    assert_allclose(QuadraticForm([0, 0], sigma=3, loc=2).logcdf(x), stats.norm(2, 3).logcdf(x), rtol=1e-11)
+    assert QuadraticForm([2, 0, 1], df=[1, 1e9, 1]).sf(4) == pytest.approx(
+        QuadraticForm([2, 1]).sf(4), rel=1e-13
+    )
+    for mass in (QuadraticForm([0.0], loc=2), QuadraticForm([], loc=2)):
+        assert_array_equal(mass.cdf(x), [0, 0, 1, 1])
+        assert_array_equal(mass.ppf([0, 0.3, 1]), [2, 2, 2])
+        assert (mass.mean(), mass.var(), mass.rvs(), mass.support()) == (2, 0, 2, (2, 2))
+
+
+def test_limits_are_exact():
+    form, x = QuadraticForm([-1, -2, -3], loc=1), [-np.inf, 1, 2, np.inf, np.nan]
+    assert_array_equal(form.cdf(x), [0, 1, 1, 1, np.nan])
+    assert_array_equal(form.logsf(x), [0, -np.inf, -np.inf, -np.inf, np.nan])
+    assert_array_equal(form.pdf(x), [0, 0, 0, 0, np.nan])
+    assert_array_equal(form.ppf([0, 1, -0.1, 1.1, np.nan]), [-np.inf, 1, np.nan, np.nan, np.nan])
+    assert_array_equal(form.sf(x, return_error=True)[1][[1, 2, 3, 4]], [0, 0, 0, np.nan])
+    assert QuadraticForm([1]).pdf(0) == QuadraticForm([1, -1]).pdf(0) == np.inf
+    assert QuadraticForm([1, 4], nc=[2, 0]).pdf(0) == pytest.approx(math.exp(-1) / 4, rel=1e-14)
+    assert QuadraticForm([1]).ppf(1e-300) == 0
+    assert (
+        form.sf([]).shape
+        == form.ppf(np.empty((0,))).shape
+        == QuadraticForm(np.empty((0, 3))).sf(1).shape
+        == (0,)
+    )
+
+
+@pytest.mark.parametrize(
+    "shapes",
+    [
+        ((2, 3, 4), (), (), ()),
+        ((4,), (3, 1), (2, 1, 4), (3,)),
+        ((3, 1), (4,), (4,), (2, 1)),
+        ((), (2, 3, 4), (1,), ()),
+    ],
+)
+def test_a_batch_has_the_bits_of_its_members(shapes):
+    rng = np.random.default_rng(1)
+    weights, df, nc, sigma = (rng.uniform(0.5, 3, shape) for shape in shapes)
+    batch, x = QuadraticForm(weights, df, nc, sigma), rng.uniform(5, 60, (5, 1, 1))
+    assert batch.weights.shape == batch.df.shape == (2, 3, 4)
+    per_term = [np.broadcast_to(values, (2, 3, 4)) for values in (weights, df, nc)]
+    for index in np.ndindex(2, 3):
+        member = QuadraticForm(*(values[index] for values in per_term), np.broadcast_to(sigma, (2, 3))[index])
+        assert_array_equal(batch.sf(x)[:, *index], member.sf(x.ravel()))
+        assert batch.isf(1e-9)[index] == member.isf(1e-9)
+        assert_allclose([moment[index] for moment in batch.stats("mvsk")], member.stats("mvsk"), rtol=1e-14)
+
+
+@pytest.mark.parametrize("container", [list, tuple, pd.Series])
+def test_a_batch_of_unequal_lengths(container):
+    weights, nc = [[1.0], [], np.array([3, -1, 2]), [1, 1]], [[2], [0], [1, 0, 4], [3]]
+    batch = QuadraticForm(container(weights), df=2, nc=nc, sigma=[0, 1, 0, 0], loc=1)
+    members = [QuadraticForm(*each, loc=1) for each in zip(weights, [2] * 4, nc, [0, 1, 0, 0], strict=True)]
+    assert_array_equal(batch.sf(4), [member.sf(4) for member in members])
+    assert_allclose(batch.var(), [member.var() for member in members], rtol=1e-15)
+    assert_allclose(batch.rvs((40_000, 4), rng=0).mean(axis=0), batch.mean(), atol=0.3)
+    assert [len(vector) for vector in batch.weights] == [1, 0, 3, 2]
+
+
+@pytest.mark.parametrize("method", [*METHODS, "ppf", "isf"])
+def test_kinds_of_input(method):
+    weights = np.array([3.0, 2.0, 1.0])
+    expected = getattr(QuadraticForm(weights), method)(np.array([0.25, 0.5]))
+    frozen, strided = np.array([0.25, 0.5]), np.array([0.25, 9, 0.5])[::2]
+    frozen.flags.writeable = False
+    for given in (
+        [3, 2, 1],
+        weights.astype("float32"),
+        weights.astype(">i2"),
+        pd.Series(weights),
+        weights[::-1].copy()[::-1],
+    ):
+        for x in (
+            frozen,
+            strided,
+            [0.25, 0.5],
+            np.float32([0.25, 0.5]),
+            pd.Series([0.25, 0.5], dtype="Float64"),
+        ):
+            assert_array_equal(getattr(QuadraticForm(given), method)(x), expected)
+    scalar = getattr(QuadraticForm(weights), method)(0.5)
+    assert type(scalar) is np.float64
+    assert scalar == expected[1]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "error", "message"),
+    [
+        ({"weights": [1, np.nan]}, ValueError, "weights must be finite, got nan at index 1"),
+        (
+            {"weights": [[1, 2], [np.inf, 1]]},
+            ValueError,
+            r"weights must be finite, got inf at index \(1, 0\)",
+        ),
+        ({"weights": [[1], [2, np.nan]]}, ValueError, r"weights\[1\] must be finite, got nan at index 1"),
+        ({"weights": [1j]}, TypeError, "weights must be real"),
+        ({"weights": "abc"}, TypeError, "weights must be real numbers, got 'abc'"),
+        ({"weights": None}, TypeError, "weights must be real"),
+        ({"weights": [1], "df": 0}, ValueError, "df must be positive and finite, got 0.0"),
+        (
+            {"weights": [1, 2], "nc": [0, -1]},
+            ValueError,
+            "nc must be non-negative and finite, got -1.0 at index 1",
+        ),
+        ({"weights": [1], "sigma": -1}, ValueError, "sigma must be non-negative"),
+        ({"weights": [1], "loc": np.nan}, ValueError, "loc must be finite"),
+        ({"weights": [1, 2], "df": [1, 2, 3]}, ValueError, r"weights \(2,\), df \(3,\)"),
+        ({"weights": [[1], [1, 2]], "df": [[1], [1, 2, 3]]}, ValueError, r"df\[1\] must have length 2"),
+        ({"weights": [[1], [1, 2]], "df": [1, 2]}, ValueError, r"df\[0\] must be a vector"),
+        ({"weights": np.broadcast_to(1.0, 10**10)}, ValueError, "limit of 10,000,000"),
+        ({"weights": np.broadcast_to(1.0, (10**7, 10**4))}, ValueError, "limit of 2,147,483,648"),
+    ],
+)
+def test_bad_parameters(arguments, error, message):
+    with pytest.raises(error, match=message):
+        QuadraticForm(**arguments)
+
+
+def test_bad_calls():
+    batch = QuadraticForm(np.ones((3, 2)))
+    for call, error, message in [
+        (lambda: batch.sf([1, 2]), ValueError, r"x \(2,\), batch \(3,\)"),
+        (lambda: batch.sf("1"), TypeError, "x must be real"),
+        (lambda: batch.sf(1, method="davies"), ValueError, "method must be one of None, 'imhof'"),
+        (lambda: batch.sf(1, atol=1e-3), ValueError, "atol applies to method='imhof' alone"),
+        (lambda: batch.sf(np.broadcast_to(1.0, (10**10, 1))), ValueError, "limit of 2,147,483,648"),
+        (lambda: batch.rvs(5), ValueError, "size"),
+        (lambda: batch.moment(1.5), ValueError, "order must be a whole number"),
+        (lambda: batch.stats("x"), ValueError, "mvsk"),
+    ]:
+        with pytest.raises(error, match=message):
+            call()
+
+
+def test_it_is_an_immutable_value():
+    weights = np.array([2.0, -1.0])
+    form = QuadraticForm(weights, df=[1, 2.5], nc=3, sigma=0.1)
+    before = form.sf(3)
+    weights[0] = form.weights[1] = 9
+    with pytest.raises(AttributeError, match="immutable"):
+        form.sigma = 1
+    assert repr(form) == "QuadraticForm(weights=[2.0, -1.0], df=[1.0, 2.5], nc=3.0, sigma=0.1, loc=0.0)"
+    assert form.sf(3) == eval(repr(form)).sf(3) == pickle.loads(pickle.dumps(form)).sf(3) == before
+    assert len(repr(QuadraticForm(np.ones((500, 500))))) < 400
+
+
+def test_moments():
+    form, peer = QuadraticForm([2.0], df=3.5, nc=4, loc=1), stats.ncx2(3.5, 4, loc=1, scale=2)
+    assert_allclose(form.stats("mvsk"), peer.stats("mvsk"), rtol=1e-13)
+    assert_allclose(
+        [form.moment(3), form.std(), form.median()], [peer.moment(3), peer.std(), peer.median()], rtol=1e-11
+    )
+    assert_allclose(form.interval(0.9), peer.interval(0.9), rtol=1e-11)
+    assert QuadraticForm([], sigma=2).moment(4) == 48
+    for scale in (1e-300, 1e300):
+        scaled = QuadraticForm([2 * scale], df=3.5, nc=4)
+        assert_allclose(
+            [scaled.std() / scale, *scaled.stats("sk")], [peer.std(), *peer.stats("sk")], rtol=1e-13
+        )

@@ -1,0 +1,121 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
+
+from qforms import AccuracyWarning, DoublyNoncentralF, QuadraticForm, QuadraticFormRatio
+
+
+@pytest.mark.parametrize("basis", ["own", "turned", "sheared"])
+def test_an_f_in_any_basis(basis):
+    rng = np.random.default_rng(0)
+    change = {
+        "own": np.eye(7),
+        "turned": stats.ortho_group.rvs(7, random_state=1),
+        "sheared": rng.normal(size=(7, 7)),
+    }[basis]
+    back, mean = np.linalg.inv(change), rng.normal(size=7)
+    A, B = (
+        back.T @ np.diag(diagonal) @ back
+        for diagonal in ([3, 3, 0, 0, 0, 0, 0], [0, 0, 1.2, 1.2, 1.2, 1.2, 1.2])
+    )
+    ratio = QuadraticFormRatio(A, B, change @ mean, change @ change.T)
+    f, x = (
+        DoublyNoncentralF(2, 5, mean[:2] @ mean[:2], mean[2:] @ mean[2:]),
+        np.array([0, 1e-200, 0.5, 3, 1e9, 1e200]),
+    )
+    assert ratio.support() == (0, np.inf)
+    for method in ("logcdf", "logsf", "logpdf"):
+        assert_allclose(getattr(ratio, method)(x), getattr(f, method)(x), rtol=0, atol=1e-11)
+    assert_allclose(ratio.stats("mvs"), f.stats("mvs"), rtol=1e-11)
+    assert ratio.isf(1e-200) == pytest.approx(f.isf(1e-200), rel=1e-11)
+
+
+def test_a_cauchy():
+    ratio, x = (
+        QuadraticFormRatio([[0, 1], [0, 0]], [[1, 0], [0, 0]]),
+        np.array([-1e100, -3, 0, 1, 1e8, 1e140]),
+    )
+    for method in ("cdf", "sf", "pdf"):
+        assert_allclose(getattr(ratio, method)(x), getattr(stats.cauchy, method)(x), rtol=1e-11)
+    assert_array_equal(ratio.stats(), [np.nan, np.inf])
+
+
+def test_a_fixed_denominator_leaves_a_normal():
+    ratio = QuadraticFormRatio([[0, 1], [0, 0]], [[1, 0], [0, 0]], [2, 1], np.diag([0, 4]))
+    x = np.array([-30, 0, 0.5, 3])
+    for method in ("cdf", "sf", "pdf"):
+        assert_allclose(getattr(ratio, method)(x), getattr(stats.norm(0.5), method)(x), rtol=1e-11)
+    assert_allclose(ratio.stats("mvsk"), [0.5, 1, 0, 0], atol=1e-11)
+
+
+@pytest.mark.parametrize(("rank_b", "rank_cov"), [(6, 6), (3, 6), (6, 3), (5, 4), (2, 4)])
+def test_general_matrices_against_raw_draws(rank_b, rank_cov):
+    rng = np.random.default_rng(rank_b + 10 * rank_cov)
+    A, half, root, mean = (rng.normal(size=shape) for shape in ((6, 6), (6, rank_b), (6, rank_cov), 6))
+    B, cov = half @ half.T, root @ root.T
+    ratio = QuadraticFormRatio(A, B, mean, cov)
+    x = mean + rng.normal(size=(4000, rank_cov)) @ root.T
+    draws, levels = ((x @ A) * x).sum(axis=1) / ((x @ B) * x).sum(axis=1), np.array([0.01, 0.3, 0.9])
+    quantiles = ratio.ppf(levels)
+    for sample in (draws, ratio.rvs(4000, rng=1)):
+        assert_allclose((sample[:, None] < quantiles).mean(axis=0), levels, atol=0.025)
+    assert_allclose(
+        [QuadraticForm.from_matrix(A - r * B, mean, cov).cdf(0) for r in quantiles], levels, rtol=1e-10
+    )
+    step = 1e-6 * (quantiles[2] - quantiles[1])
+    assert_allclose(
+        ratio.pdf(quantiles),
+        (ratio.cdf(quantiles + step) - ratio.cdf(quantiles - step)) / (2 * step),
+        rtol=1e-6,
+    )
+    low, high = ratio.support()
+    assert low < draws.min() < draws.max() < high
+    if np.isfinite(high - low):
+        assert ratio.mean() == pytest.approx(draws.mean(), abs=4 * ratio.std() / 4000**0.5)
+
+
+def test_a_beta_has_its_moments_and_ends():
+    ratio, beta = QuadraticFormRatio(np.diag([1, 1, 1, 0, 0]), np.eye(5)), stats.beta(1.5, 1)
+    x = [-1, 0, 1e-100, 0.4, 1, 2, np.inf, np.nan]
+    assert_allclose(ratio.stats("mvsk"), beta.stats("mvsk"), rtol=1e-11)
+    assert_allclose(ratio.cdf(x), beta.cdf(x), rtol=1e-11)
+    assert_allclose(ratio.pdf(x), beta.pdf(x), rtol=1e-11)
+    assert QuadraticFormRatio(np.diag([1, 2, 3]), np.eye(3)).pdf(2) == np.inf
+
+
+@pytest.mark.parametrize(("first", "second"), [(1e-300, 1e-300), (1e300, 1e300), (1e150, 1e-150)])
+def test_any_scale(first, second):
+    A, B = np.array([[1.0, 2, 0], [2, -1, 1], [0, 1, 3]]), np.diag([1.0, 2, 3])
+    scaled, plain = QuadraticFormRatio(A * first, B * second), QuadraticFormRatio(A, B)
+    assert scaled.sf(0.7 * first / second) == pytest.approx(plain.sf(0.7), rel=1e-11)
+    assert scaled.pdf(0.7 * first / second) * (first / second) == pytest.approx(plain.pdf(0.7), rel=1e-11)
+
+
+def test_proportional_matrices_give_a_point_mass():
+    B = np.array([[2.0, 1], [1, 2]])
+    ratio = QuadraticFormRatio(3 * B, B)
+    assert_array_equal(ratio.cdf([2.9, 3.1]), [0, 1])
+    assert_allclose([*ratio.support(), ratio.median(), ratio.mean()], 3)
+
+
+def test_it_warns_where_the_eigenvalues_cannot_resolve_the_tail():
+    ratio = QuadraticFormRatio(np.outer([1, 2, 3], [1, 2, 3]), np.diag([1, 2, 5]))
+    with pytest.warns(AccuracyWarning):
+        ratio.cdf(1e-13)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"B": np.diag([1, -1])}, "B must be positive semidefinite, got an eigenvalue of -1"),
+        ({"B": np.zeros((2, 2))}, "B must not be zero"),
+        ({"B": np.diag([1, 0]), "cov": np.diag([0, 1])}, "B must not be zero"),
+        ({"B": np.eye(3)}, r"B must have shape \(2, 2\)"),
+        ({"mean": [np.nan, 0]}, "mean must be finite"),
+        ({"A": np.broadcast_to(1.0, (10**5, 10**5))}, "limit of 5,000"),
+    ],
+)
+def test_bad_input(arguments, message):
+    with pytest.raises(ValueError, match=message):
+        QuadraticFormRatio(**{"A": np.eye(2), "B": np.eye(2), **arguments})

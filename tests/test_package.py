@@ -1,0 +1,20 @@
+import importlib
+import pkgutil
+
+import pytest
+
+import qforms
+
+
+@pytest.mark.parametrize("name", ["qforms", "qforms.discriminant", "qforms.partition", "qforms.precise"])
+def test_every_public_name_exists_and_is_documented(name):
+    package = importlib.import_module(name)
+    for public in package.__all__:
+        assert getattr(package, public).__doc__, public
+    assert not hasattr(package, "no_such_name")
+
+
+def test_every_module_inside_a_package_is_private():
+    modules = [found.name for found in pkgutil.walk_packages(qforms.__path__, "qforms.") if not found.ispkg]
+    assert len(modules) > 50
+    assert [name for name in modules if not name.rpartition(".")[2].startswith("_")] == []
