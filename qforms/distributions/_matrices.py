@@ -124,7 +124,8 @@ def substitute(matrix: Floats, b: Floats, c: float, normal: Normal) -> Quadratic
 
 def complete_squares(weights: Floats, mean: Floats, linear: Floats, constant: float) -> Diagonal:
     """Reduce the sum of weights y^2 + linear y, + constant, for y distributed as N(mean, I)."""
-    flat = abs(weights) <= EPSILON**2 * abs(linear)
+    # Below this, a weight changes no probability above 1e-300 by 1e-12. Above it, the residue stays small.
+    flat = abs(weights) <= EPSILON / 16 * abs(linear)
     with np.errstate(all="ignore"):
         nc = np.where(flat, 0.0, (mean + linear / (2 * weights)) ** 2)
     check.require("the noncentrality from mean", nc, nc < np.inf, "finite")
@@ -136,7 +137,7 @@ def complete_squares(weights: Floats, mean: Floats, linear: Floats, constant: fl
     return Diagonal(
         np.where(flat, 0.0, weights),
         nc,
-        math.hypot(*linear[flat]),
+        math.hypot(*(linear + 2 * weights * mean)[flat]),
         float(loc),
         float(loc - Fraction(float(loc))),
     )

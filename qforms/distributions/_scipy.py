@@ -40,7 +40,7 @@ def to_scipy(distribution: Distribution) -> Any:
 
     members = {theirs: getattr(distribution, ours) for theirs, ours in METHODS.items()} | {
         "__make_distribution_version__": "1.16.0",
-        "parameters": {},
+        "parameters": (),
         "support": {"endpoints": (low, high), "inclusive": (True, True)},
         "moment": staticmethod(moment),
         "sample": MethodType(_sample, distribution),

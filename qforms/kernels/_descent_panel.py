@@ -42,7 +42,9 @@ def rescale(
     octave = saddle.octave + unit
     normal = math.ldexp(sigma, octave) * saddle.mantissa
     series[:] = 0.0
-    series[1], series[2] = math.ldexp(sigma, saddle.octave) * saddle.mantissa * normal, 0.5 * normal * normal
+    # The first two coefficients are large enough for a long sum to need its rounding errors kept.
+    linear = math.ldexp(sigma, saddle.octave) * saddle.mantissa * normal, 0.0
+    square = 0.5 * normal * normal, 0.0
     high, low = -math.ldexp(x[0], octave), -math.ldexp(x[1], octave)
     active, least = 0.0, np.inf
     for j in range(weights.size):
@@ -57,17 +59,18 @@ def rescale(
             active += h if abs(a) > 4.0 else 0.0
             continue
         if math.isnan(table[SHIFT, j]):
-            series[1] += a * (h + g)
+            linear = add_product(linear[0], linear[1], a, h + g)
         else:
             scaled = math.ldexp(sign * weights[j], octave)
             high, low = add_product(high, low, scaled, term(df, j))
             high, low = add_product(high, low, scaled, term(nc, j))
-            series[1] += a * table[SHIFT, j]
-        h, g = h * a, g * a
-        for k in range(2, SERIES_TERMS + 1):
+            linear = add_product(linear[0], linear[1], a, table[SHIFT, j])
+        h, g = h * a * a, g * a * a
+        square = add_product(square[0], square[1], 0.5 * h + g, 1.0)
+        for k in range(3, SERIES_TERMS + 1):
             h, g = h * a, g * a
             series[k] += h / k + g
-    series[1] += (high + low) * saddle.mantissa
+    series[1], series[2] = (high + low) * saddle.mantissa + linear[0] + linear[1], square[0] + square[1]
     return active, least
 
 
@@ -99,11 +102,11 @@ def next_step(
 def exponent(
     n: int, df: Floats, table: Floats, series: Floats, x: Lanes, y: Lanes
 ) -> tuple[Lanes, Lanes, float]:
-    """Return the two parts of psi at z = x + iy, and the size of what was added up."""
+    """Return the two parts of psi at z = x + iy, and their rounding error in units of eps."""
     size, phase = splat(series[SERIES_TERMS]), splat(0.0)
     for k in range(SERIES_TERMS - 1, -1, -1):
         size, phase = size * x - phase * y + series[k], size * y + phase * x
-    parts = abs(size) + abs(phase)
+    parts, count = abs(size) + abs(phase), 0
     for j in range(n):
         a = table[SCALED, j]
         if abs(a) >= FOLDED_BELOW:
@@ -112,4 +115,5 @@ def exponent(
             h, pull = 0.5 * term(df, j), table[PULL, j] / (u * u + v * v)
             real, imaginary = pull * (a * x * u - v * v) - h * log_size, pull * v - h * angle
             size, phase, parts = size + real, phase + imaginary, parts + abs(real) + abs(imaginary)
-    return size, phase, largest(parts)
+            count += 1
+    return size, phase, largest(parts) * (1.0 + 0.25 * math.sqrt(count))

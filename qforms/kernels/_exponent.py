@@ -37,20 +37,31 @@ SCRATCH_ROWS = 4
 # A complex logarithm costs about as much as this many multiplications.
 MOST_FACTORS = 8
 SERIES_TERMS = 12
+# Equal terms all round the same way, so a long sum is taken in blocks.
+BLOCK = 1024
 
 
 @jit
 def cumulant_function(n: int, df: Floats, nc: Floats, scratch: Floats) -> tuple[float, float]:
     """Return the terms' part of K(c), and the size of what was added up. Finish filling in `scratch`."""
-    value = parts = splat(0.0)
+    value = lost = parts = splat(0.0)
     for j in range(0, n, WIDTH):
         a, inverse = load(scratch[SLOPE], j, n, 0.0), load(scratch[PULL], j, n, 1.0)
         k, shift = where(a == 0.0, 0.0, term_lanes(df, j)), where(a == 0.0, 0.0, term_lanes(nc, j))
         part = 0.5 * (k * log_near(inverse, a) + shift * a)
-        value, parts = value + part, parts + abs(part)
+        # Kahan's sum.
+        addend = part + lost
+        value, lost = value + addend, addend - ((value + addend) - value)
+        parts += abs(part)
         store(scratch[PULL], j, n, 0.5 * shift * inverse)
         store(scratch[POWER], j, n, where((k == floor(k)) & (k <= MOST_FACTORS), k, -0.5 * k))
     return total(value), total(parts)
+
+
+@inlined
+def fold_rounding(n: int) -> float:
+    """Return the worst relative error of the sums of `fold`, in units of eps: a quarter for each addition."""
+    return 0.25 * (min(n, BLOCK) / WIDTH + n / BLOCK)
 
 
 @jit
@@ -72,18 +83,19 @@ def fold(n: int, scratch: Floats, reach: float, series: Floats, kept: Indices) -
         for j in range(0, n * part, WIDTH):
             small = abs(load(scratch[SLOPE], j, n, 0.0)) * reach < 1.0
             store(scratch[RUNNING], j, n, where(small, load(scratch[PULL], j, n, 0.0), 0.0))
-        for k in range(0, SERIES_TERMS, 4):
-            first = second = third = fourth = splat(0.0)
-            for j in range(0, n, WIDTH):
-                a, running = load(scratch[SLOPE], j, n, 0.0), load(scratch[RUNNING], j, n, 0.0)
-                square = a * a
-                twice = running * square
-                first, second, third = first + running * a, second + twice, third + twice * a
-                fourth += twice * square
-                store(scratch[RUNNING], j, n, twice * square)
-            sums = total(first), total(second), total(third), total(fourth)
-            for i in range(4):
-                series[k + i] += sums[i] if part else sums[i] / (k + i + 1)
+        for start in range(0, n, BLOCK):
+            for k in range(0, SERIES_TERMS, 4):
+                first = second = third = fourth = splat(0.0)
+                for j in range(start, min(start + BLOCK, n), WIDTH):
+                    a, running = load(scratch[SLOPE], j, n, 0.0), load(scratch[RUNNING], j, n, 0.0)
+                    square = a * a
+                    twice = running * square
+                    first, second, third = first + running * a, second + twice, third + twice * a
+                    fourth += twice * square
+                    store(scratch[RUNNING], j, n, twice * square)
+                sums = total(first), total(second), total(third), total(fourth)
+                for i in range(4):
+                    series[k + i] += sums[i] if part else sums[i] / (k + i + 1)
     return count
 
 

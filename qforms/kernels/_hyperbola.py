@@ -24,6 +24,7 @@ from ._exponent import (
     SLOPE,
     cumulant_function,
     fold,
+    fold_rounding,
     folded_terms,
     kept_terms,
 )
@@ -201,6 +202,9 @@ def _integrate(
     normal = sigma * c * sigma * c
     exponent += 0.5 * normal - c * x
     exponent_error = EPSILON * (2.0 * (parts + abs(c * x)) + normal)
+    steepest = max(greatest, 1.0)
+    width = min(3.0 / math.sqrt(curvature), 1.5 / steepest)
+    exponent_error += EPSILON * fold_rounding(weights.size) * parts * 0.5 * width
     if exponent_error > ACCEPTED_ERROR + conditioning_of(exponent):
         return np.nan, np.inf, np.nan
 
@@ -216,8 +220,6 @@ def _integrate(
                     gentlest = min(gentlest, abs(scratch[SLOPE, j]))
             horizon = min(horizon, 1.0 / gentlest)
 
-    steepest = max(greatest, 1.0)
-    width = min(3.0 / math.sqrt(curvature), 1.5 / steepest)
     # Far out, only the side of x gives decay. At x = 0 either does, and the skew says which is steeper.
     lean, step = math.copysign(1.0, skew if x == 0.0 else x), STEP
     for _ in range(2):

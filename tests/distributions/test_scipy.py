@@ -29,7 +29,7 @@ def test_truncation_and_mixtures_come_from_scipy(made):
     assert_allclose([theirs.mean(), theirs.variance(), theirs.skewness()], made.stats("mvs"), rtol=1e-12)
     assert theirs.support() == made.support()
     assert theirs.logccdf(high) == made.logsf(high)
-    assert stats.truncate(theirs, low, high).cdf(middle) == pytest.approx(0.25, rel=1e-9)
+    assert stats.truncate(theirs, low, high).pdf(middle) == pytest.approx(made.pdf(middle) / 0.6, rel=1e-9)
     mixture = stats.Mixture([theirs, stats.Normal()], weights=[0.5, 0.5])
     assert mixture.cdf(middle) == pytest.approx((0.35 + stats.norm.cdf(middle)) / 2, rel=1e-9)
     assert theirs.sample((2, 3), rng=0).shape == (2, 3)
