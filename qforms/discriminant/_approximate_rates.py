@@ -99,14 +99,14 @@ def _normal(design: Design, rule: str, population: int, estimated: bool) -> Floa
 
 def _john(design: Design, rule: str, population: int, estimated: bool) -> Floats:
     """Abdel-Aty's law: the cube root of a chi-square over its mean is normal, with mean 1 - its variance."""
-    terms = design.margin(rule, population)[0].term_moments(design.p)
+    terms = design.statistic(rule, population).margin.term_moments(design.p)
     (a, first), (b, second) = ((np.cbrt(mean), variance / (9 * mean * mean)) for mean, variance in terms)
     return ndtr((b * (1 - second) - a * (1 - first)) / np.sqrt(a * a * first + b * b * second))
 
 
 def _singh(design: Design, rule: str, population: int, estimated: bool) -> Floats:
     """Patnaik's law: each chi-square is a gamma variable with the same mean and variance."""
-    terms = design.margin(rule, population)[0].term_moments(design.p)
+    terms = design.statistic(rule, population).margin.term_moments(design.p)
     (shape1, scale1), (shape2, scale2) = (
         (mean * mean / variance, variance / mean) for mean, variance in terms
     )

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import special
 
-from .._arguments import Floats, require, vector
-from ._normal_arguments import MOST_FEATURES
+from .._arguments import Floats
+from ._normal_arguments import MOST_VARIABLES, prior_pair
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin
@@ -24,8 +24,6 @@ except ImportError as error:
 # Standardised features count as collinear when their least singular value is below this fraction of the
 # greatest. Exactly collinear features that were stored as float32 come to about 1e-7.
 COLLINEAR = 1e-6
-# Priors may miss a sum of one by this much, which lets float32 through.
-PRIOR_ROUNDING = 1e-6
 
 
 @dataclass(frozen=True)
@@ -116,16 +114,16 @@ class TwoClassDiscriminant(ClassifierMixin, BaseEstimator):
         """
         self._fitted = False
         data, labels = validate_data(self, X, y, dtype=np.float64, order="C")
-        if min(data.shape) > MOST_FEATURES:
+        if min(data.shape) > MOST_VARIABLES:
             raise ValueError(
-                f"X has shape {data.shape}; its shorter side is past the limit of {MOST_FEATURES:,}"
+                f"X has shape {data.shape}; its shorter side is past the limit of {MOST_VARIABLES:,}"
             )
         check_classification_targets(labels)
         self.classes_, codes, counts = np.unique(labels, return_inverse=True, return_counts=True)
         if counts.size != 2:
             found = "only one class" if counts.size == 1 else f"{counts.size} classes"
             raise ValueError(f"Only binary classification is supported. y must have two classes, got {found}")
-        self.priors_ = counts / counts.sum() if self.priors is None else _checked_priors(self.priors)
+        self.priors_ = counts / counts.sum() if self.priors is None else prior_pair(self.priors)
 
         means, residuals = [], []
         for code in (0, 1):
@@ -179,11 +177,3 @@ class TwoClassDiscriminant(ClassifierMixin, BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.classifier_tags.multi_class = False
         return tags
-
-
-def _checked_priors(priors: ArrayLike) -> Floats:
-    values = vector("priors", priors, 2)
-    require("priors", values, (values > 0) & (values < 1), "strictly between 0 and 1")
-    if abs(values.sum() - 1) > PRIOR_ROUNDING:
-        raise ValueError(f"priors must sum to 1, got {values.tolist()}")
-    return values / values.sum()

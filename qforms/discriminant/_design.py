@@ -6,17 +6,19 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.special import hyp2f1
 
 from .. import _arguments as check
 from .._arguments import Floats, Result
-from ._reduction import Margin, Side, reduce_margin
+from ._reduction import Side, reduce_margin
+from ._statistic import Statistic
 
 RULES = ("linear", "likelihood-ratio", "quadratic")
 KINDS = ("optimal", "actual", "apparent")
 COVARIANCES = ("known", "estimated")
 POPULATIONS = (1, 2, "mean")
 
-# Rounding moves a rate by about 1e-16 sqrt(p).
+# Sums of these are exact in a float.
 MOST_DIMENSIONS = 1e12
 MOST_SAMPLES = 1e15
 # These keep every intermediate product far from overflow.
@@ -44,28 +46,49 @@ class Design(NamedTuple):
     def pooled_df(self) -> Floats:
         return self.n1 + self.n2 - 2
 
-    def margin(self, rule: str, population: int, apparent: bool = False) -> tuple[Margin, Floats]:
-        """Return the rule's margin over all p coordinates, and the threshold below which it errs.
+    def statistic(self, rule: str, population: int, apparent: bool = False) -> Statistic:
+        """Return the rule's statistic over all p coordinates, less the cut-off, for x from `population`.
 
-        The unit is population 1's standard deviation, so that its variance and `ratio` are both exact.
+        The unit is population 1's standard deviation, so that its variance and `ratio` are both exact. The
+        mean is p times a difference that is tiny where p is huge, so no such difference is left to cancel.
         """
         p, delta, n1, n2, ratio, cutoff = self
         mean_variance = (1 + ratio) / 2
+        sides = (np.ones(()), n1), (ratio, n2)
+        (own, n_own), (other, n_other) = sides if population == 1 else sides[::-1]
+        # A new observation is further from its sample's mean than from the true one, and a member is nearer.
+        further = -1 if apparent else 1
+        imbalance = 0.0 if np.isinf(n1).all() else (n_own - further * n_other) / n_own / n_other
+        threshold = cutoff if population == 1 else -cutoff
+
         if rule == "quadratic":
-            w1, w2 = np.array(0.5), 0.5 / ratio
-            excess = w2 * (1 - ratio)
-            cutoff = cutoff - 0.5 * p * np.log(ratio)
+            weights = 0.5 / own, 0.5 / other
+            trace = ((own - other) / other + imbalance) / 2
+            drift = (_divergence(own, other) + imbalance) / 2
         elif rule == "linear":
-            w1 = w2 = 0.5 / mean_variance
-            excess = np.array(0.0)
+            weights, least = (0.5 / mean_variance,) * 2, np.minimum(own, other)
+            noise = least * imbalance + (other - least) / n_other - further * (own - least) / n_own
+            drift = trace = noise / (2 * mean_variance)
         else:
-            w1, w2 = (1 / (mean_variance * (1 + 1 / n)) for n in (n1, n2))
-            excess = (1 / (n1 + 1) - 1 / (n2 + 1)) / mean_variance
-        first, second = Side(1.0, 1 / n1, w1), Side(ratio, ratio / n2, w2)
+            weights = 1 / (mean_variance * (1 + 1 / n_own)), 1 / (mean_variance * (1 + 1 / n_other))
+            drift = trace = (
+                (other - own) / (n_other + 1) + (1 - further) * own / (n_own + 1)
+            ) / mean_variance
+
         separation = (delta >= SMALLEST_DELTA) * delta * delta * mean_variance
-        if population == 1:
-            return reduce_margin(first, second, excess, separation, apparent), cutoff
-        return reduce_margin(second, first, -excess, separation, apparent), -cutoff
+        near, far = Side(own, own / n_own, weights[0]), Side(other, other / n_other, weights[1])
+        margin = reduce_margin(near, far, trace, separation, apparent)
+        mean = p * drift + (margin.shift - threshold)
+        if rule == "quadratic":
+            threshold = threshold + 0.5 * p * (np.log(own) - np.log(other))
+        return Statistic(margin, p, threshold, mean)
+
+
+def _divergence(own: Floats, other: Floats) -> Floats:
+    """Return x - log(1 + x) for x = own / other - 1."""
+    x = (own - other) / other
+    small = np.clip(x, -0.5, 0.5)
+    return np.where(x == small, small * small / 2 * hyp2f1(1, 2, 3, -small), x - np.log(own / other))
 
 
 def check_options(rule: str, population: int | str, kind: str, covariance: str) -> None:

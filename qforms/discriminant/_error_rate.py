@@ -5,7 +5,6 @@ from numpy.typing import ArrayLike
 from .._arguments import Floats, Result
 from ._design import Design, check_numbers, check_options, over_designs
 from ._estimated_covariance import pooled_error
-from ._reduction import chance_below_zero, side_by_side
 
 
 def error_rate(
@@ -50,7 +49,8 @@ def error_rate(
     ratio : array_like
         The second covariance is `ratio` times the first.
     cutoff : array_like
-        The rule picks population 1 when its statistic is above this. A sure tie counts as half an error.
+        The rule picks population 1 when its statistic is above this. For the linear and quadratic rules,
+        priors give ``log(prior2 / prior1)``; for Z, twice that. A sure tie counts as half an error.
 
     Returns
     -------
@@ -74,16 +74,13 @@ def error_rate(
     estimated = trained and covariance == "estimated"
     design = check_numbers(p, delta, n1, n2, ratio, cutoff, trained=trained, estimated=estimated)
     return over_designs(
-        lambda piece, source: exact_rate(piece, rule, source, kind == "apparent", estimated),
+        lambda piece, source: _exact_rate(piece, rule, source, kind == "apparent", estimated),
         design,
         population,
     )
 
 
-def exact_rate(design: Design, rule: str, population: int, apparent: bool, estimated: bool) -> Floats:
+def _exact_rate(design: Design, rule: str, population: int, apparent: bool, estimated: bool) -> Floats:
     """Return the rates of a flat design that has been checked."""
-    margin, threshold = design.margin(rule, population, apparent)
-    if estimated:
-        return pooled_error(margin, threshold, design.p, design.pooled_df)
-    weights, spreads = map(side_by_side, margin.terms())
-    return chance_below_zero(weights, design.p[:, None], spreads, margin.shift - threshold)
+    statistic = Design(*(column[:, None] for column in design)).statistic(rule, population, apparent)
+    return pooled_error(statistic, design.pooled_df) if estimated else statistic.chance_below_zero()

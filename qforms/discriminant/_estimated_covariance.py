@@ -15,7 +15,9 @@ import numpy as np
 
 from .._accuracy import warn_inaccurate
 from .._arguments import Floats, Indices
-from ._reduction import Margin, form_of, side_by_side
+from ._logit_beta import logit_log_density
+from ._reduction import Margin
+from ._statistic import Statistic
 
 STRETCH = 0.1
 # The first step in y is 1 / hypot(1 / LONGEST_STEP, 1 / (STEP_IN_DEVIATIONS * deviation of v)). With these,
@@ -37,22 +39,20 @@ MOST_NODES = 1 << 16  # at one time, which bounds the memory
 Chance: TypeAlias = Callable[[Indices, Floats], Floats]  # of an error, in some designs and at some 1 / B
 
 
-def pooled_error(margin: Margin, threshold: Floats, p: Floats, m: Floats) -> Floats:
-    """Return the probability that the statistic is below `threshold`, given its known-covariance `margin`."""
-    rates = np.empty(p.size)
-    residual = -threshold / m  # the weight of X(m - p + 1), once it is multiplied out
-    residual_df = m - p + 1
-    cut_off = residual.any()
+def pooled_error(known: Statistic, m: Floats) -> Floats:
+    """Return the error rates of rules, given their statistics for a `known` covariance, one a row."""
+    p = known.df[:, 0]
+    rates, residual_df = np.empty(p.size), m - p + 1
+    groups = np.array([*known.margin, known.df])
+    if known.threshold.any():  # multiplied out, it is the weight of a central term
+        residual = np.zeros_like(groups)
+        residual[0], residual[-1] = -known.threshold / m[:, None], residual_df[:, None]
+        groups = np.concatenate([groups, residual], axis=-1)
 
     def chance(rows: Indices, factor: Floats) -> Floats:
-        widened = Margin(*(part[rows] for part in margin)).widened(factor)
-        weights, spreads = widened.terms()
-        df = [p[rows]] * 2
-        if cut_off:
-            weights.append(residual[rows])
-            df.append(residual_df[rows])
-            spreads.append(np.zeros(1))
-        return form_of(side_by_side(weights), side_by_side(df), side_by_side(spreads), widened.shift).cdf(0.0)
+        *parts, df = groups[:, rows]
+        margin = Margin(*parts).widened(factor[:, None])
+        return Statistic(margin, df, np.zeros(1), df * margin.trace + margin.shift).chance_below_zero()
 
     if (rows := np.flatnonzero(p == 1)).size:
         rates[rows] = chance(rows, np.ones(rows.size))
@@ -103,18 +103,10 @@ def _trapezoid(
     number = place - widest
     y = number * step[owner]
     v = y + STRETCH * np.sinh(y)
-    log_density = _log_density(v, a[owner], b[owner])
+    log_density = logit_log_density(2 * v, a[owner], b[owner])
     kept = log_density > -depth[owner]
     owner = owner[kept]
     weights = np.exp(log_density[kept]) * (1 + STRETCH * np.cosh(y[kept]))
     terms = weights * chance(rows[owner], 1 + (a / b)[owner] * np.exp(2 * np.minimum(v[kept], FARTHEST)))
     mass, total = np.bincount(owner, weights), np.bincount(owner, terms)
     return total / mass, abs(2 * np.bincount(owner, terms * (number[kept] & 1)) - total) / mass
-
-
-def _log_density(v: Floats, a: Floats, b: Floats) -> Floats:
-    """Return the log density of v, less its peak."""
-    # Swapping a with b turns v round. The smaller of the two cancels less.
-    least, twice = np.minimum(a, b), np.where(a <= b, 2 * v, -2 * v)
-    bounded = np.minimum(twice, 2 * FARTHEST)  # beyond this, the logarithm below is a straight line
-    return least * twice - (a + b) * (np.log1p(least / (a + b) * np.expm1(bounded)) + (twice - bounded))

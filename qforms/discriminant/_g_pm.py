@@ -9,6 +9,7 @@ from scipy import special
 from .._arguments import Floats
 from ..kernels._two_stage_error import DEPTH, Integral, sech_reach, two_stage_error
 from ._g_equation import CENTRAL, MEAN_Y, MEAN_Z, central_level, level, rough_g, solve, target_level
+from ._logit_beta import logit_log_density
 
 # The spacings of the nodes, in standard deviations of the densities. The first rule only finds a start.
 _SPACINGS = (1.5, 0.9, 0.7, 0.5, 0.35, 0.25)
@@ -83,10 +84,8 @@ def _beta_rule(a: float, b: float, spacing: float, depth: float) -> tuple[Floats
     step = spacing / math.sqrt(min(a, b) + 2)
     width = math.sqrt(1 / a + 1 / b)
     below, above = (fall / shape + width * math.sqrt(2 * fall) for shape, fall in ((a, DEPTH), (b, depth)))
-    offsets = step * np.arange(-math.ceil(below / step), math.ceil(above / step) + 1)
-    # Taken from the side of the smaller parameter, the two terms cancel least.
-    least, signed = (a, offsets) if a < b else (b, -offsets)
-    log_weights = least * signed - (a + b) * np.log1p(least / (a + b) * np.expm1(signed))
+    offsets = step * np.arange(-math.ceil(below / step), math.ceil(above / step) + 1.0)
+    log_weights = logit_log_density(offsets, a, b)
     kept = log_weights > np.where(offsets < 0, -DEPTH, -depth)
     return math.log(a / b) + offsets[kept], log_weights[kept] - math.log(np.exp(log_weights).sum())
 

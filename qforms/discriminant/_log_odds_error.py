@@ -1,14 +1,18 @@
 """The exact bias and mean square error of the log-odds estimators, for given populations."""
 
 import math
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.linalg import solve_triangular
 
 from .._arguments import choice
 from ._log_odds_moments import ClassSample, Problem, bias, mean_square_error
-from ._normal_arguments import mean_pair, point, sample_sizes, whitener
+from ._normal_arguments import covariance_root, mean_pair, point, sample_sizes
 from ._scores import PARAMETRIC_METHODS, estimated_covariance_score, known_covariance_score
+
+_whiten = partial(solve_triangular, lower=True, check_finite=False)
 
 
 def log_odds_bias(
@@ -160,25 +164,25 @@ def _pose(
     means = list(mean_pair(mean1, mean2))
     p = means[0].size
     sizes = sample_sizes(n1, n2)
-    whiteners = [whitener("cov1", cov1, p)] * 2
+    roots = [covariance_root("cov1", cov1, p)] * 2
     if cov2 is not None:
-        whiteners[1] = whitener("cov2", cov2, p)
+        roots[1] = covariance_root("cov2", cov2, p)
     if population == 2:
-        means, sizes, whiteners = means[::-1], sizes[::-1], whiteners[::-1]
+        means, sizes, roots = means[::-1], sizes[::-1], roots[::-1]
 
-    shift = whiteners[1] @ (means[0] - means[1])
+    shift = _whiten(roots[1], means[0] - means[1])
     delta_squared = np.sum(shift**2)
     if x is None:
         offsets, spreads = [np.zeros(p), shift], [np.ones(p), np.ones(p)]
         if cov2 is not None:
-            relative = np.linalg.solve(whiteners[0].T, whiteners[1].T).T
+            relative = _whiten(roots[1], roots[0])
             _representable(np.sum(relative**2))
             axes, deviations, _ = np.linalg.svd(relative)
             offsets[1], spreads[1] = shift @ axes, deviations**2
         gap = np.sum(spreads[1] - 1) + delta_squared
     else:
         fixed = point("x", x, p)
-        offsets = [matrix @ (fixed - mean) for matrix, mean in zip(whiteners, means, strict=True)]
+        offsets = [_whiten(root, fixed - mean) for root, mean in zip(roots, means, strict=True)]
         spreads = [np.zeros(p), np.zeros(p)]
         gap = np.sum((shift if cov2 is None else offsets[1] - offsets[0]) * (offsets[0] + offsets[1]))
 

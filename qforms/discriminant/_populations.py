@@ -12,12 +12,11 @@ from .. import _arguments as check
 from .._arguments import Floats, Result
 from ..distributions._quadratic_form import QuadraticForm
 from ._design import LARGEST_DELTA, LARGEST_RATIO, MOST_SAMPLES, POPULATIONS, Design
-from ._reduction import ROUNDING, chance_below_zero, form_of
+from ._normal_arguments import EIGENVALUE_ROUNDING, covariance_root, matrix, mean_pair, point, prior_pair
+from ._statistic import Statistic
 
-MOST_VARIABLES = 5000
 MOST_TERMS = 10**7  # the dimension times the number of sample sizes in one call
 TRUE_MEANS = np.array(np.inf), np.array(np.inf)  # as the sizes of the two samples
-PRIOR_ROUNDING = 1e-6  # lets single-precision priors sum to 1
 
 
 class NormalPopulations:
@@ -30,7 +29,8 @@ class NormalPopulations:
     ----------
     mean1, mean2 : array_like, shape (p,)
     cov1, cov2 : array_like, shape (p, p)
-        Positive definite. Without `cov2`, the two populations share `cov1`.
+        Positive definite. Without `cov2`, the two populations share `cov1`. With one variable, plain
+        numbers do for these and for the means.
     priors : array_like, shape (2,)
         The probabilities of the two populations.
 
@@ -38,7 +38,7 @@ class NormalPopulations:
     --------
     >>> from qforms.discriminant import NormalPopulations
     >>> pair = NormalPopulations([0, 0], [[1, 0], [0, 1]], [2, 1], [[1, 0], [0, 4]])
-    >>> print(pair.bayes_error().round(4), pair.expected_error(10, 10).round(4))
+    >>> print(pair.bayes_error().round(4), pair.expected_error(n1=10, n2=10).round(4))
     0.1282 0.1385
     >>> print(pair.rule_error(b=[-1, 0], c=1).round(4))
     0.1587
@@ -53,18 +53,12 @@ class NormalPopulations:
         *,
         priors: ArrayLike = (0.5, 0.5),
     ) -> None:
-        first = check.symmetric("cov1", cov1, most=MOST_VARIABLES)
-        p = len(first)
-        second = first if cov2 is None else check.symmetric("cov2", cov2, p)
-        self._means = check.vector("mean1", mean1, p), check.vector("mean2", mean2, p)
-        self._covs = first, second
-        root = _cholesky("cov1", first)
-        self._roots = root, root if np.array_equal(first, second) else _cholesky("cov2", second)
+        self._means = mean_pair(mean1, mean2)
+        p = self._means[0].size
+        root = covariance_root("cov1", cov1, p)
+        self._roots = root, root if cov2 is None else covariance_root("cov2", cov2, p)
         self._ratios, self._deltas = _canonical(*self._roots, *self._means)
-        shares = check.between("priors", check.vector("priors", priors, 2), 0, np.inf)
-        if abs(shares.sum() - 1) > PRIOR_ROUNDING:
-            raise ValueError(f"priors must sum to 1, got {shares.tolist()}")
-        self._priors = shares / shares.sum()
+        self._priors = prior_pair(priors)
 
     def __repr__(self) -> str:
         priors = self._priors.tolist()
@@ -76,7 +70,7 @@ class NormalPopulations:
         return math.hypot(*self._deltas)
 
     def discriminant(
-        self, population: int, n1: ArrayLike | None = None, n2: ArrayLike | None = None
+        self, population: int, *, n1: ArrayLike | None = None, n2: ArrayLike | None = None
     ) -> QuadraticForm:
         """Return the law of the quadratic discriminant function log f1(x) - log f2(x) in `population`.
 
@@ -85,16 +79,14 @@ class NormalPopulations:
         """
         check.choice("population", population, (1, 2))
         first, second = TRUE_MEANS if n1 is None and n2 is None else self._sizes(n1, n2)
-        weights, spreads, constant = self._terms(int(population), first, second, apparent=False)
-        sign = 1 if population == 1 else -1
-        return form_of(sign * weights, np.ones(1), spreads, sign * constant)
+        return self._log_odds(int(population), first, second).law(1 if population == 1 else -1)
 
-    def bayes_error(self, population: int | str = "mean") -> Result:
+    def bayes_error(self, *, population: int | str = "mean") -> Result:
         """Return the error of the best of all rules, which picks the population that is likelier given x."""
         return self._plug_in_error(population, *TRUE_MEANS, apparent=False)
 
     def expected_error(
-        self, n1: ArrayLike, n2: ArrayLike, population: int | str = "mean", *, kind: str = "actual"
+        self, *, n1: ArrayLike, n2: ArrayLike, population: int | str = "mean", kind: str = "actual"
     ) -> Result:
         """Return the expected error of the Bayes rule with sample means in place of the true ones.
 
@@ -114,13 +106,13 @@ class NormalPopulations:
         """
         p = self._ratios.size
         if A is not None:
-            matrix = check.square("A", A, p)
-            slope, offset = check.vector("b", b, p), check.scalar("c", check.finite("c", c))
-            if (matrix != -matrix.T).any():
+            square = check.square("A", matrix("A", A, p), p)
+            slope, offset = point("b", b, p), check.scalar("c", check.finite("c", c))
+            if (square != -square.T).any():
                 return self._weigh(
-                    population, lambda source: self._quadratic_error(source, matrix, slope, offset)
+                    population, lambda source: self._quadratic_error(source, square, slope, offset)
                 )
-        slopes, offsets = check.finite("b", b), check.finite("c", c)
+        slopes, offsets = np.atleast_1d(check.finite("b", b)), check.finite("c", c)
         if slopes.shape[-1:] != (p,):
             raise ValueError(f"b must have {p} entries on its last axis, got shape {slopes.shape}")
         check.common_shape(rules=slopes.shape[:-1], c=offsets.shape)
@@ -143,28 +135,23 @@ class NormalPopulations:
             )
         return first, second
 
-    def _terms(
-        self, population: int, n1: Floats, n2: Floats, apparent: bool
-    ) -> tuple[Floats, Floats, Floats]:
-        """Return the weights, spreads and constant of the log likelihood ratio in favour of `population`."""
-        axes = Design(np.ones(1), self._deltas, n1[..., None], n2[..., None], self._ratios, np.zeros(1))
-        margin, threshold = axes.margin("quadratic", population, apparent)
-        weights, spreads = margin.terms()
-        constant = (margin.shift - threshold).sum(axis=-1)
-        if np.isinf(n1).all():  # with the true means, one of each pair of terms vanishes
-            return weights[0] + weights[1], spreads[0] + spreads[1], constant
-        return np.concatenate(weights, axis=-1), np.concatenate(spreads, axis=-1), constant
+    def _log_odds(
+        self, population: int, n1: Floats, n2: Floats, apparent: bool = False, cutoff: float = 0.0
+    ) -> Statistic:
+        """Return the log likelihood ratio in favour of `population`, with each axis as a group of its own."""
+        share = np.full(1, cutoff / self._ratios.size)
+        axes = Design(np.ones(1), self._deltas, n1[..., None], n2[..., None], self._ratios, share)
+        return axes.statistic("quadratic", population, apparent)
 
     def _plug_in_error(self, population: int | str, n1: Floats, n2: Floats, apparent: bool) -> Result:
-        def error(source: int) -> Floats:
-            weights, spreads, constant = self._terms(source, n1, n2, apparent)
-            prior_odds = math.log(self._priors[source - 1]) - math.log(self._priors[2 - source])
-            return chance_below_zero(weights, np.ones(1), spreads, constant + prior_odds)
-
-        return self._weigh(population, error)
+        cutoff = math.log(self._priors[1]) - math.log(self._priors[0])
+        return self._weigh(
+            population, lambda source: self._log_odds(source, n1, n2, apparent, cutoff).chance_below_zero()
+        )
 
     def _quadratic_error(self, source: int, A: Floats, b: Floats, c: float) -> Floats:
-        score = QuadraticForm.from_matrix(A, self._means[source - 1], self._covs[source - 1], b=b, c=c)
+        root = self._roots[source - 1]
+        score = QuadraticForm.from_matrix(A, self._means[source - 1], root @ root.T, b=b, c=c)
         return score.cdf(0.0) if source == 1 else score.sf(0.0)
 
     def _linear_error(self, source: int, b: Floats, c: Floats) -> Floats:
@@ -178,37 +165,19 @@ class NormalPopulations:
         return ndtr(-z if source == 1 else z)
 
 
-def _cholesky(name: str, cov: Floats) -> Floats:
-    """Return the factor of a matrix that is positive definite beyond rounding, in whatever units."""
-    variances = np.diag(cov)
-    if not variances.size:
-        raise ValueError(f"{name} must have at least one row, got shape {cov.shape}")
-    check.require(name, variances, variances > 0, "positive definite, so positive on its diagonal")
-    deviations = np.sqrt(variances)
-    with np.errstate(over="ignore"):
-        correlation = np.clip(cov / deviations / deviations[:, None], -2, 2)  # past 1 it fails below
-    eigenvalues = np.linalg.eigvalsh(correlation)
-    if eigenvalues[0] <= ROUNDING * math.sqrt(len(cov)) * eigenvalues[-1]:
-        raise ValueError(
-            f"{name} must be positive definite, but is singular or indefinite: "
-            f"its correlation matrix has the eigenvalue {eigenvalues[0]:.3g}"
-        )
-    return deviations[:, None] * np.linalg.cholesky(correlation)
-
-
 def _canonical(root1: Floats, root2: Floats, mean1: Floats, mean2: Floats) -> tuple[Floats, Floats]:
     """Return the variance ratio and the distance on each of the axes that make both covariances diagonal."""
     with np.errstate(over="ignore"):
         gap = solve_triangular(root1, mean2 - mean1, lower=True, check_finite=False)
     scales = np.ones(gap.size)
-    if root2 is not root1:
+    if not np.array_equal(root1, root2):
         relative = np.nan_to_num(solve_triangular(root1, root2, lower=True), nan=np.inf)
         axes, scales, _ = np.linalg.svd(np.clip(relative, -LARGEST_RATIO, LARGEST_RATIO))
         if not LARGEST_RATIO**-0.5 <= scales[-1] <= scales[0] <= LARGEST_RATIO**0.5:
             raise ValueError(
                 f"cov1 and cov2 differ in some direction by more than the limit of {LARGEST_RATIO:g}"
             )
-        scales[abs(scales - 1) <= ROUNDING * math.sqrt(gap.size) * scales[0]] = 1
+        scales[abs(scales - 1) <= EIGENVALUE_ROUNDING * math.sqrt(gap.size) * scales[0]] = 1
         with np.errstate(over="ignore", invalid="ignore"):
             gap = gap @ axes
     ratios = scales * scales

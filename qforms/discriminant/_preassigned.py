@@ -11,9 +11,8 @@ from numpy.typing import ArrayLike
 from .. import _arguments as check
 from .._arguments import Floats
 from ._g_constants import g_pm, g_star, g_tilde
+from ._normal_arguments import MOST_VARIABLES, covariance_root, precision
 
-# The rules decompose a matrix of this order.
-MOST_VARIABLES = 10_000
 # Sample sizes are whole numbers held in floats.
 MOST_ROWS = 2**53
 
@@ -23,8 +22,6 @@ PROCEDURES: dict[str, tuple[Callable[[int, int, float], float], tuple[float, ...
     "proposed": (g_pm, _OPTIMAL),
     "4.4": (g_tilde, (6.0, 6.0, 6.0)),
 }
-
-_EPSILON = float(np.finfo(float).eps)
 
 
 def total_sizes(multiples: tuple[float, ...], reach: ArrayLike, least: int) -> Floats:
@@ -116,21 +113,11 @@ class FixedSampleRule(_Rule):
 
     def __init__(self, cov: ArrayLike, *, d: float, alpha: float) -> None:
         super().__init__(d, alpha)
-        matrix = check.numeric("cov", cov)
-        matrix = check.symmetric("cov", matrix if matrix.ndim else matrix.reshape(1, 1), most=MOST_VARIABLES)
-        if not matrix.size:
-            raise ValueError("cov must have at least one variable, got shape (0, 0)")
-        scales = np.sqrt(check.positive("the diagonal of cov", matrix.diagonal()))
-        with np.errstate(over="ignore"):  # A correlation past 1 is refused below, however large it is.
-            roots, vectors = np.linalg.eigh(np.clip(matrix / scales / scales[:, None], -2, 2))
-        if roots[0] <= len(roots) * _EPSILON * roots[-1]:
-            raise ValueError(
-                f"cov must be positive definite, but its correlation matrix has the eigenvalue {roots[0]:.3g}"
-            )
-        vars(self).update(_scales=scales, _whitener=(vectors / np.sqrt(roots)).T)
-        unit = float(scales.max())
-        deviation = unit * math.sqrt(np.linalg.eigvalsh(matrix / unit / unit)[-1])
-        self._plan(float(g_star(len(matrix), self.alpha)), _OPTIMAL, deviation, 1)
+        root = covariance_root("cov", cov)
+        scales = abs(root).max(axis=1)
+        vars(self).update(_scales=scales, _whitener=np.linalg.inv(root / scales[:, None]))
+        deviation = float(np.linalg.norm(root, 2))
+        self._plan(float(g_star(len(root), self.alpha)), _OPTIMAL, deviation, 1)
 
     def classify(self, x0: ArrayLike, x1: ArrayLike, x2: ArrayLike) -> int:
         """Return 1 or 2: the population that population 0 is taken to equal, by (2.1).
@@ -202,9 +189,12 @@ class TwoStageRule(_Rule):
     ) -> None:
         super().__init__(d, alpha)
         check.choice("procedure", procedure, PROCEDURES)
-        pilots = _stacked([_rows(f"pilot{i}", pilot) for i, pilot in enumerate((pilot0, pilot1, pilot2))])
+        given = {"pilot0": pilot0, "pilot1": pilot1, "pilot2": pilot2}
+        pilots = _stacked([_rows(*pilot) for pilot in given.items()])
         _, m, p = pilots.shape
-        scales, whitener, deviation = _pooled_covariance(pilots)
+        scales, whitener, deviation = _pooled_covariance(
+            pilots, max(precision(*pilot) for pilot in given.items())
+        )
         self._plan(_constant(procedure, p, m, self.alpha), PROCEDURES[procedure][1], deviation, m)
         additional = tuple(size - m for size in self.sample_sizes)
         vars(self).update(
@@ -260,7 +250,7 @@ def _stacked(pilots: list[Floats]) -> Floats:
     return np.array(pilots)
 
 
-def _pooled_covariance(pilots: Floats) -> tuple[Floats, Floats, float]:
+def _pooled_covariance(pilots: Floats, epsilon: float) -> tuple[Floats, Floats, float]:
     """Return (3.1) as scales and a whitener, and the square root of its largest eigenvalue."""
     _, m, p = pilots.shape
     # In units of a power of two near each variable's largest value, nothing overflows and nothing is rounded.
@@ -269,7 +259,7 @@ def _pooled_covariance(pilots: Floats) -> tuple[Floats, Floats, float]:
     residuals = (shifted - shifted.mean(axis=1, keepdims=True)).reshape(-1, p) / math.sqrt(3 * (m - 1))
     spreads = np.linalg.norm(residuals, axis=0)
     # Rounding the data moves each residual by about epsilon, in these units.
-    noise = 4 * _EPSILON
+    noise = 4 * epsilon
     if spreads.min() <= noise:
         raise ValueError(
             f"the pilot covariance is singular: column {spreads.argmin()} is constant in each pilot"

@@ -14,11 +14,12 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .._arguments import Floats, Indices
-from ._normal_arguments import covariance_matrix, mean_pair, principal_axes, sample_sizes
+from ._normal_arguments import covariance_root, mean_pair, sample_sizes
 
 # Loh's candidates and his number of bootstrap samples.
 GRID = np.arange(11) / 10
 BOOTSTRAP_SAMPLES = 25
+EQUAL_PRIORS = np.full(2, 0.5)
 # Rounding moves a singular value by about 1e-16 of the largest, so one below this has under six good digits.
 SINGULAR_VALUE = 1e-10
 # Leaving a point out multiplies the determinant by 1 - leverage. Below this, that is rounding error alone.
@@ -91,17 +92,22 @@ def optimal_ridge(mean1: ArrayLike, cov: ArrayLike, mean2: ArrayLike, *, n1: int
     0.0181
     """
     first, second = mean_pair(mean1, mean2)
-    matrix = covariance_matrix("cov", cov, first.size)
+    root = covariance_root("cov", cov, first.size)
     sizes = sample_sizes(n1, n2, least=2)
     if np.array_equal(first, second):
         raise ValueError("mean1 and mean2 must differ: where they are equal, every rule errs half the time")
-    unit = abs(matrix).max() or 1.0
-    variances, axes = principal_axes("cov", matrix / unit)
+    unit = abs(root).max()
+    axes, deviations, _ = np.linalg.svd(root / unit)
+    if deviations[-1] <= SINGULAR_VALUE * deviations[0]:
+        raise ValueError(
+            f"the eigenvalues of cov differ by more than the limit of {SINGULAR_VALUE**-2:g}: "
+            "standardise the variables"
+        )
     with np.errstate(over="ignore", invalid="ignore"):
-        difference = (first - second) / math.sqrt(unit) @ axes
+        difference = (first - second) / unit @ axes
     if not np.isfinite(difference).all():
         raise ValueError("mean1 and mean2 are so far apart that the calculation overflows")
-    return np.float64(closed_form_ridge(variances, difference, *sizes))
+    return np.float64(closed_form_ridge(deviations**2, difference, *sizes))
 
 
 def closed_form_ridge(variances: Floats, difference: Floats, n1: int, n2: int) -> Floats:
@@ -125,8 +131,8 @@ def closed_form_ridge(variances: Floats, difference: Floats, n1: int, n2: int) -
         return np.where(gain > 0, np.minimum(gain / spread, 1), 0.0)
 
 
-def leave_one_out_errors(sample: PooledSample, difference: Floats, prior: float = 0.5) -> Floats:
-    """Return the cross-validated error rate at each point of `GRID`. `prior` is that of the first class.
+def leave_one_out_errors(sample: PooledSample, difference: Floats, priors: Floats = EQUAL_PRIORS) -> Floats:
+    """Return the cross-validated error rate at each point of `GRID`.
 
     Leaving a point out changes the trace, which only shifts the eigenvalues, and takes a matrix of rank one
     away, which the Sherman-Morrison formula inverts. A point whose rule is singular counts as an error.
@@ -149,7 +155,7 @@ def leave_one_out_errors(sample: PooledSample, difference: Floats, prior: float 
             margin = dd / 2 + (removed * dr**2 / 2 + dr - step * (1 + step / 2) * rr) / slack
         regular = (slack > SINGULAR_UPDATE) & (trace > SINGULAR_UPDATE * scatter.sum(-1))
         margins.append(np.where(regular, (m - 1) * margin, -np.inf))
-    return _error_rates(sample, np.stack(margins, -2), prior)
+    return _error_rates(sample, np.stack(margins, -2), priors)
 
 
 def draw_resamples(
@@ -161,14 +167,16 @@ def draw_resamples(
 
 
 def bootstrap_errors(
-    sample: PooledSample, difference: Floats, resamples: Indices, prior: float = 0.5
+    sample: PooledSample, difference: Floats, resamples: Indices, priors: Floats = EQUAL_PRIORS
 ) -> Floats:
     """Return the mean error rate on the whole sample of the rules from `resamples`, at each point of `GRID`.
 
     A singular rule counts as wrong on every point.
     """
     d = sample.rotate(difference)[..., None, :]
-    return np.mean([_error_rates(sample, _resample_margins(sample, d, rows), prior) for rows in resamples], 0)
+    return np.mean(
+        [_error_rates(sample, _resample_margins(sample, d, rows), priors) for rows in resamples], 0
+    )
 
 
 def _resample_margins(sample: PooledSample, d: Floats, rows: Indices) -> Floats:
@@ -194,8 +202,8 @@ def best_on_grid(sample: PooledSample, errors: Floats) -> Floats:
     return GRID[np.argmin(errors.round(12), -1)]  # rounded, so that the order of a sum breaks no tie
 
 
-def _error_rates(sample: PooledSample, margins: Floats, prior: float) -> Floats:
+def _error_rates(sample: PooledSample, margins: Floats, priors: Floats) -> Floats:
     """Weigh the errors among `margins`, which are each point's log-odds in favour of its own class."""
-    right = margins > sample.signs * math.log((1 - prior) / prior)
+    right = margins > sample.signs * (math.log(priors[1]) - math.log(priors[0]))
     first, second = (np.count_nonzero(part, -1) for part in np.split(right, [sample.n1], -1))
-    return 1 - prior * first / sample.n1 - (1 - prior) * second / sample.n2
+    return 1 - priors[0] * first / sample.n1 - priors[1] * second / sample.n2

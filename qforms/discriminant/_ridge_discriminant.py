@@ -118,10 +118,10 @@ class RidgeDiscriminant(TwoClassDiscriminant):
         if ridge == "asymptotic":
             return float(closed_form_ridge(sample.variances, sample.rotate(difference), sample.n1, sample.n2))
         if ridge == "loo":
-            errors = leave_one_out_errors(sample, difference, self.priors_[0])
+            errors = leave_one_out_errors(sample, difference, self.priors_)
         else:
             resamples = draw_resamples(random_source(self.random_state), sample.n1, sample.n2)
-            errors = bootstrap_errors(sample, difference, resamples, self.priors_[0])
+            errors = bootstrap_errors(sample, difference, resamples, self.priors_)
         return float(best_on_grid(sample, errors))
 
     def _midpoint(self) -> Floats:

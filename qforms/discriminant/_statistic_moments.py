@@ -84,9 +84,8 @@ def margin_moments(
     design: Design, rule: str, population: int, estimated: bool, method: str = "exact"
 ) -> tuple[Floats, Floats]:
     """Return the mean and variance of the statistic, signed so that the rule errs below zero."""
-    margin, threshold = design.margin(rule, population)
-    p, m = design.p, design.pooled_df
-    mean = p * margin.trace + margin.shift - threshold
+    margin, p, _, mean = design.statistic(rule, population)
+    m = design.pooled_df
     if not estimated:
         return mean, margin.variance(p)
 

@@ -142,8 +142,8 @@ def test_an_integral_that_does_not_settle_warns(monkeypatch):
 
 
 @pytest.mark.parametrize("delta", [0, 1e-9, 1, 12])
-@pytest.mark.parametrize("excess", [-0.9, -1e-3, -3e-6, -1e-6, -1e-7, -1e-11, -1e-15])
-def test_the_quadratic_rule_is_accurate_as_the_ratio_nears_one(delta, excess):
+@pytest.mark.parametrize("excess", [1e-15 - 1, 1e-7 - 1, -0.9, -1e-3, -3e-6, -1e-6, -1e-7, -1e-11, -1e-15])
+def test_the_quadratic_rule_is_accurate_as_the_ratio_nears_zero_or_one(delta, excess):
     ratio = 1 + excess
     with mpmath.workdps(80):
         alpha = mpmath.mpf(ratio)
@@ -152,7 +152,7 @@ def test_the_quadratic_rule_is_accurate_as_the_ratio_nears_one(delta, excess):
         radius = mpmath.sqrt(alpha * (mean**2 / (1 - alpha) - mpmath.log(alpha)) / (1 - alpha))
         expected = float(mpmath.ncdf(radius - centre) - mpmath.ncdf(-radius - centre))
     found = error_rate("quadratic", p=1, delta=delta, ratio=ratio, kind="optimal")
-    assert found == pytest.approx(expected, rel=3e-9, abs=0)
+    assert found == pytest.approx(expected, rel=1e-11, abs=0)
 
 
 @pytest.mark.parametrize("kind", ["optimal", "actual", "apparent"])
@@ -186,7 +186,14 @@ def test_huge_dimensions_follow_the_proportional_limit(rule, covariance, shrink)
 
 
 @pytest.mark.parametrize(
-    ("p", "n", "ratio"), [(1, 1e7, 1 - 1e-4), (40, 1e11, 1 + 1e-9), (3, 1e13, 1 - 2e-7), (1e9, 1e9, 1 + 1e-5)]
+    ("p", "n", "ratio"),
+    [
+        (1e12, 1e14, 1 + 3e-5),
+        (1, 1e7, 1 - 1e-4),
+        (40, 1e11, 1 + 1e-9),
+        (3, 1e13, 1 - 2e-7),
+        (1e9, 1e9, 1 + 1e-5),
+    ],
 )
 def test_nearly_normal_designs_against_an_inversion_integral_in_40_digits(p, n, ratio):
     with mpmath.workdps(40):
@@ -203,7 +210,7 @@ def test_nearly_normal_designs_against_an_inversion_integral_in_40_digits(p, n, 
 
         expected = sum(integrand(mpmath.mpc(-0.5, mpmath.mpf(k) / 50)).real for k in range(-50, 51)) / 100
     found = error_rate("quadratic", p=p, delta=9, n1=n, n2=n, ratio=ratio)
-    assert found == pytest.approx(float(expected / math.pi), rel=1e-9, abs=0)
+    assert found == pytest.approx(float(expected / math.pi), rel=1e-11, abs=0)
 
 
 def test_degenerate_designs_have_their_exact_rates():

@@ -138,7 +138,7 @@ def test_units_do_not_matter(scale):
         (log_odds_bias, {"method": "predictive", "n1": 2, "n2": 2}, "sample covariance is singular"),
         (log_odds_mse, {"method": "predictive"}, "no closed form"),
         (log_odds_bias, {"cov1": np.ones((3, 3))}, "cov1 must be positive definite"),
-        (log_odds_bias, {"cov2": -np.eye(3)}, "diagonal of cov2 must be positive"),
+        (log_odds_bias, {"cov2": -np.eye(3)}, "cov2 must be positive definite, so positive on its diagonal"),
         (log_odds_bias, {"mean2": [0, 1]}, r"mean2 must have shape \(3,\)"),
         (log_odds_bias, {"mean1": np.zeros(5001)}, "past the limit of 5,000"),
         (log_odds_bias, {"x": [0, np.nan, 0]}, "x must be finite"),

@@ -1,6 +1,7 @@
 import math
 import pickle
 
+import mpmath
 import numpy as np
 import pytest
 from scipy import special, stats
@@ -34,7 +35,7 @@ def assert_share(rate, errors):
 def test_the_discriminant_and_the_bayes_error_on_raw_draws(population):
     scores = log_odds(draw(population, np.random.default_rng(1)))
     assert stats.kstest(scores[:5000], PAIR.discriminant(population).cdf).pvalue > 0.01
-    assert_share(PAIR.bayes_error(population), (scores > math.log(7 / 3)) == (population == 2))
+    assert_share(PAIR.bayes_error(population=population), (scores > math.log(7 / 3)) == (population == 2))
 
 
 @pytest.mark.parametrize("population", [1, 2])
@@ -45,9 +46,10 @@ def test_the_sample_rule_on_raw_draws(population):
     for kind, x in (("apparent", samples[population - 1][:, 0]), ("actual", draw(population, rng))):
         scores = log_odds(x, centres)
         assert_share(
-            PAIR.expected_error(2, 5, population, kind=kind), (scores > math.log(7 / 3)) == (population == 2)
+            PAIR.expected_error(n1=2, n2=5, population=population, kind=kind),
+            (scores > math.log(7 / 3)) == (population == 2),
         )
-    assert stats.kstest(scores[:5000], PAIR.discriminant(population, 2, 5).cdf).pvalue > 0.01
+    assert stats.kstest(scores[:5000], PAIR.discriminant(population, n1=2, n2=5).cdf).pvalue > 0.01
 
 
 def test_the_mean_of_the_discriminant_is_the_divergence():
@@ -63,7 +65,7 @@ def test_the_bayes_rule_written_out_has_the_bayes_error():
     c = log_odds(np.zeros(3)) + math.log(3 / 7)
     assert PAIR.rule_error(c=c, **rule) == pytest.approx(PAIR.bayes_error(), rel=1e-10)
     assert PAIR.bayes_error() == pytest.approx(
-        0.3 * PAIR.bayes_error(1) + 0.7 * PAIR.bayes_error(2), rel=1e-14
+        0.3 * PAIR.bayes_error(population=1) + 0.7 * PAIR.bayes_error(population=2), rel=1e-14
     )
     assert PAIR.rule_error(c=c + 0.1, **rule) > PAIR.bayes_error()
 
@@ -76,15 +78,44 @@ def test_proportional_covariances_agree_with_error_rate(ratio):
         error_rate("quadratic", kind="optimal", **design), rel=1e-8, abs=0
     )
     expected = error_rate("quadratic", n1=[[3], [30]], n2=[4, 9], **design)
-    assert pair.expected_error([[3], [30]], [4, 9]) == pytest.approx(expected, rel=1e-9, abs=0)
+    assert pair.expected_error(n1=[[3], [30]], n2=[4, 9]) == pytest.approx(expected, rel=1e-9, abs=0)
 
 
-@pytest.mark.parametrize("nudge", [1e-15, 1e-12, -1e-10])
+@pytest.mark.parametrize("nudge", [1e-3, -1e-6, 1e-8, -1e-10, 1e-13])
 def test_a_variance_that_is_nearly_equal_costs_no_accuracy(nudge):
-    def error(variance):
-        return NormalPopulations([0, 0], np.eye(2), [2, 1], np.diag([variance, 4])).bayes_error(1)
+    variance = 1 + nudge
+    with mpmath.workdps(40):
+        ratio = mpmath.mpf(variance)
 
-    assert error(1 + nudge) == pytest.approx(error(1), abs=1e-10)
+        def given(z):
+            """Return the chance that the first variable takes the log odds below 0, given the second."""
+            rest = (-z * z + (z - 1) ** 2 / 4 + mpmath.log(4 * ratio) + 144 / ratio) / 2
+            curvature, slope = (1 / ratio - 1) / 2, 12 / ratio
+            root = 2 * rest / (slope + mpmath.sqrt(slope * slope - 4 * curvature * rest))
+            return mpmath.npdf(z) * mpmath.ncdf(-root)
+
+        expected = float(sum(given(mpmath.mpf(k) / 2) for k in range(-30, 31)) / 2)
+    pair = NormalPopulations([0, 0], np.eye(2), [12, 1], np.diag([variance, 4]))
+    assert pair.bayes_error(population=1) == pytest.approx(expected, rel=1e-11, abs=0)
+    assert pair.discriminant(1).cdf(0) == pytest.approx(expected, rel=1e-11, abs=0)
+    swapped = NormalPopulations([12, 1], np.diag([variance, 4]), [0, 0], np.eye(2))
+    assert swapped.discriminant(2, n1=[1e15] * 2, n2=1e15).sf(0) == pytest.approx(expected, rel=1e-11, abs=0)
+
+
+def test_a_nearly_equal_variance_beside_a_very_unequal_one():
+    def error(variance):
+        pair = NormalPopulations([0, 0], np.eye(2), [3, 2], np.diag([variance, 1e-14]))
+        return pair.bayes_error(population=1)
+
+    assert error(1 + 1e-12) == pytest.approx(error(1), rel=1e-11, abs=0)
+
+
+def test_one_variable_takes_plain_numbers():
+    pair = NormalPopulations(0, 1, 2)
+    assert [pair.bayes_error(), pair.rule_error(-1, 1)] == pytest.approx([special.ndtr(-1)] * 2)
+    inside = NormalPopulations(0, 1, 0, 4).rule_error(0, 1, A=-1, population=2)
+    assert inside == pytest.approx(2 * special.ndtr(0.5) - 1)
+    assert pair.expected_error(n1=[], n2=3).shape == (0,)
 
 
 def test_linear_rules_in_a_batch_and_at_any_scale():
@@ -127,10 +158,18 @@ def test_bad_populations_name_the_cause(change, message):
         NormalPopulations(**{"mean1": [0, 0], "cov1": np.eye(2), "mean2": [1, 1], **change})
 
 
+def test_a_singular_covariance_is_refused_in_single_precision_too():
+    rng = np.random.default_rng(0)
+    for p in (2, 3, 10, 40) * 5:
+        factor = rng.standard_normal((p, p - 1), dtype=np.float32)
+        with pytest.raises(ValueError, match="singular or indefinite"):
+            NormalPopulations(np.zeros(p), factor @ factor.T, np.ones(p))
+
+
 def test_bad_rules_and_sizes_name_the_cause():
     with pytest.raises(ValueError, match="b must have 3 entries"):
         PAIR.rule_error([1, 2])
     with pytest.raises(ValueError, match="both needed"):
         PAIR.discriminant(1, n1=4)
     with pytest.raises(ValueError, match="past the limit"):
-        PAIR.expected_error(np.ones((3000, 1)), np.ones(3000))
+        PAIR.expected_error(n1=np.ones((3000, 1)), n2=np.ones(3000))

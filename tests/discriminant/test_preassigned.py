@@ -112,13 +112,14 @@ def with_last_column(pilots, column):
         (lambda x: with_last_column(x, lambda rows: np.zeros(6)), "singular: column 2 is constant"),
         (lambda x: with_last_column(x, lambda rows: rows[:, 0] - rows[:, 1] / 3), "singular.*rank 2"),
         (lambda x: with_last_column(x, lambda rows: rows[:, 0] + rows[:, 1] + 1e9), "singular.*rank 2"),
+        (lambda x: np.float32(with_last_column(x, lambda rows: rows[:, :2].sum(1))), "singular.*rank 2"),
         (
             lambda x: [x[0], np.where(np.eye(6, 3, -4), np.nan, x[1]), x[2]],
             r"pilot1 .* nan at index \(4, 0\)",
         ),
         (lambda x: [x[0], x[1], x[2][:5]], "must have the same shape"),
         (lambda x: [x[0][None], x[1], x[2]], r"pilot0 must have shape \(rows, p\)"),
-        (lambda x: [np.broadcast_to(0.0, (10**6, 10**5))] * 3, "past the limit of 10,000"),
+        (lambda x: [np.broadcast_to(0.0, (10**6, 10**5))] * 3, "past the limit of 5,000"),
         (lambda x: [rows * 1e200 for rows in x], "sample sizes are past the limit"),
     ],
 )
@@ -153,7 +154,7 @@ def test_bad_second_stages_are_refused_with_the_cause(pilots):
     [
         ([[1, 1], [1, 1]], "positive definite"),
         ([[1e-300, 1e300], [1e300, 1e-300]], "positive definite"),
-        ([[1, 0], [0, 0]], "diagonal of cov must be positive"),
+        ([[1, 0], [0, 0]], "positive on its diagonal"),
         ([[1, 0.5], [0, 1]], "symmetric"),
         ([1, 2], "square"),
         (np.empty((0, 0)), "at least one variable"),

@@ -71,10 +71,10 @@ def test_updates_match_refits(shape, prior):
     X, y = data(*shape, seed=1)
     means, residuals, _ = moments(X, y)
     sample, difference = PooledSample.decompose(residuals, shape[0], shape[2]), means[0] - means[1]
-    got = leave_one_out_errors(sample, difference, prior)
+    got = leave_one_out_errors(sample, difference, (prior, 1 - prior))
     np.testing.assert_allclose(got, refitted_loo(X, y, prior), atol=1e-12)
     for rows in draw_resamples(np.random.default_rng(2), *shape[:2])[:5]:
-        got = bootstrap_errors(sample, difference, rows[None], prior)
+        got = bootstrap_errors(sample, difference, rows[None], (prior, 1 - prior))
         np.testing.assert_allclose(got, refitted_bootstrap(X, y, rows, prior), atol=1e-12)
 
 
@@ -176,3 +176,10 @@ def test_units_too_far_apart_are_refused():
 def test_a_bad_ridge_is_named(ridge):
     with pytest.raises((ValueError, TypeError), match=r"^ridge must"):
         RidgeDiscriminant(ridge).fit(*data(9, 9, 2, seed=0))
+
+
+@pytest.mark.parametrize("ridge", ["loo", "bootstrap"])
+@pytest.mark.parametrize("priors", [(1e-200, 1), (1, 1e-200)])
+def test_a_tiny_prior_on_either_side_decides_every_point(ridge, priors):
+    X, y = data(9, 9, 2, seed=0)
+    assert (RidgeDiscriminant(ridge, priors=priors).fit(X, y).predict(X) == np.argmax(priors)).all()
