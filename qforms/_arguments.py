@@ -39,7 +39,7 @@ def real(name: str, value: ArrayLike) -> Floats:
 def require(name: str, values: NDArray[Any], valid: ArrayLike, what: str) -> None:
     """Raise a ValueError about the first of `values` that is not `valid`: "`name` must be `what`"."""
     valid = np.asarray(valid)
-    if valid.all() if valid.ndim else valid:
+    if np.count_nonzero(valid) == valid.size:  # several times faster than `all` on a few values
         return
     index = tuple(int(i) for i in np.unravel_index(np.argmin(valid), valid.shape))
     place = f" at index {index[0] if len(index) == 1 else index}" if index else ""

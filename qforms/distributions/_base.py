@@ -250,6 +250,13 @@ class Distribution(ABC):
         if approximate and return_error:
             rough = self._values(what, x, log, method)
             return rough, abs(rough - self._values(what, x, log))
+        if isinstance(x, float) and not self._shape and not return_error:
+            # One point of one distribution is the commonest call, and broadcasting would double its time.
+            report, values = np.empty((FIELDS, 1)), np.array([x])
+            evaluate(what, values, np.zeros(1, np.int64), report)
+            if finish(report, log, rtol, absolute, values):
+                self._warn([(1, report[ERROR, 0])], 1)
+            return values[0]
         points = Points("x", x, self._shape)
         values = np.empty(points.count)
         errors = np.empty(points.count if return_error else 0)

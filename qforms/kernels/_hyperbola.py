@@ -144,7 +144,10 @@ def _trapezoid(
         if n >= FOLD_FROM:
             # Where the integrand is already small, the series may be rougher.
             radius = min(FOLDED_BELOW * max(width / left, 1.0) ** (1 / (SERIES_TERMS + 1)), 0.4)
-            count = fold(n, scratch, width * sinh[WIDTH - 1] / radius, series, kept)
+            # The first block keeps so few terms that it shares the second's series.
+            if block != 1:
+                farthest = width * (sinh[WIDTH - 1] if block else math.sinh(2 * WIDTH * step))
+                count = fold(n, scratch, farthest / radius, series, kept)
             real, imaginary = folded_terms(series, x, y)
             size, phase = size + real, phase + imaginary
         real, imaginary = kept_terms(kept[:count], scratch, x, y, steepest)
@@ -202,8 +205,12 @@ def _integrate(
     normal = sigma * c * sigma * c
     exponent += 0.5 * normal - c * x
     exponent_error = EPSILON * (2.0 * (parts + abs(c * x)) + normal)
-    steepest = max(greatest, 1.0)
-    width = min(3.0 / math.sqrt(curvature), 1.5 / steepest)
+    # Far out, only the side of x gives decay. At x = 0 either does, and the skew says which is steeper.
+    lean = math.copysign(1.0, skew if x == 0.0 else x)
+    # The nearest singularities are at z = 1/greatest and z = -1. These widths keep both from narrowing the
+    # strip of convergence; the one that the path leans towards allows more.
+    ahead, behind = (greatest, 1.0) if lean > 0.0 else (1.0, greatest)
+    width, steepest = min(3.0 / math.sqrt(curvature), 2.5 / ahead, 1.5 / behind), max(greatest, 1.0)
     exponent_error += EPSILON * fold_rounding(weights.size) * parts * 0.5 * width
     if exponent_error > ACCEPTED_ERROR + conditioning_of(exponent):
         return np.nan, np.inf, np.nan
@@ -220,8 +227,7 @@ def _integrate(
                     gentlest = min(gentlest, abs(scratch[SLOPE, j]))
             horizon = min(horizon, 1.0 / gentlest)
 
-    # Far out, only the side of x gives decay. At x = 0 either does, and the skew says which is steeper.
-    lean, step = math.copysign(1.0, skew if x == 0.0 else x), STEP
+    step = STEP
     for _ in range(2):
         value, error, rounding, slope = _trapezoid(
             density, work, normal - c * x, normal, width, lean, step, steepest, horizon

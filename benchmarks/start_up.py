@@ -1,0 +1,36 @@
+"""A first p-value in a new process, as a multiple of the time of ``import scipy.stats``."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from typing import ClassVar
+
+FIRST_CALLS = {
+    "form": "QuadraticForm([3, 2, 1]).sf(40)",
+    "form, by the fallback": "QuadraticForm([3, 2, 1], nc=1e12).sf(6e12)",
+    "chi2": "NoncentralChi2(4, 20).sf(40)",
+    "F": "DoublyNoncentralF(4, 6, 5, 3).sf(2)",
+    "ratio": "QuadraticFormRatio([[1, 2], [2, 3]], [[1, 0], [0, 2]]).sf(1)",
+    "equicoordinate": "Equicoordinate.partition(6, 10).sf(3)",
+}
+
+
+def _elapsed(program: str, cache: str) -> float:
+    began = time.perf_counter()
+    subprocess.run([sys.executable, "-c", program], env=os.environ | {"NUMBA_CACHE_DIR": cache}, check=True)
+    return time.perf_counter() - began
+
+
+class FirstValue:
+    params: ClassVar = [list(FIRST_CALLS), ["empty", "warm"]]
+    param_names: ClassVar = ["call", "cache"]
+
+    def track_against_importing_scipy_stats(self, call: str, cache: str) -> float:
+        program = f"import qforms; qforms.{FIRST_CALLS[call]}"
+        with tempfile.TemporaryDirectory() as folder:
+            ours = _elapsed(program, folder)
+            if cache == "warm":
+                ours = min(_elapsed(program, folder) for _ in range(3))
+            return ours / min(_elapsed("import scipy.stats", folder) for _ in range(3))
