@@ -1,7 +1,9 @@
 """``python -m qforms.tables``: list, print, write or check the tables."""
 
 import argparse
+import math
 import os
+import shutil
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -61,12 +63,13 @@ def _run(arguments: Sequence[str]) -> int:
     if options.out:
         options.out.mkdir(parents=True, exist_ok=True)
     seed = DEFAULT_SEED if options.seed is None else options.seed
+    width = shutil.get_terminal_size().columns if sys.stdout.isatty() else math.inf
     for index, each in enumerate([table] if table else all_tables()):
         computed = evaluate(each, chosen_grid(options), seed, options.replications)
         if options.out:
             write_files(computed, options.out, options.digits, options.compare)
         else:
-            text = render(computed, options.format or "text", options.digits, options.compare)
+            text = render(computed, options.format or "text", options.digits, options.compare, width)
             print("\n" + text if index else text, end="")
     return 0
 

@@ -3,18 +3,21 @@
 import csv
 import io
 import itertools
+import math
 import re
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from ._comparison import Verdict, compare
 from ._declaration import Cell, spell
 from ._evaluation import Computed
-from ._layout import Block, Page, Path, lay_out, rounded
+from ._layout import Block, Entry, Page, Path, lay_out, rounded
 
 FORMATS = ("text", "csv", "markdown", "latex")
 GAP = "  "
 NOTE_WIDTH = 100
+# In \footnotesize, a tabular of this many characters and rows fits a page of the article class.
+LATEX_WIDTH, LATEX_ROWS = 76, 48
 _LATEX_ESCAPES = {ord(sign): "\\" + sign for sign in "&%$#_{}"} | {
     ord(sign): rf"\text{word}{{}}"
     for sign, word in zip(
@@ -23,13 +26,23 @@ _LATEX_ESCAPES = {ord(sign): "\\" + sign for sign in "&%$#_{}"} | {
 }
 
 
-def render(computed: Computed, form: str = "text", digits: int | None = None, printed: bool = False) -> str:
-    """Return a table in one of the `FORMATS`, with the `printed` values beside ours if they are asked for."""
+def render(
+    computed: Computed,
+    form: str = "text",
+    digits: int | None = None,
+    printed: bool = False,
+    width: float = math.inf,
+) -> str:
+    """Return a table in one of the `FORMATS`, with the `printed` values beside ours if they are asked for.
+
+    Text that would be wider than `width` is split into panels.
+    """
     verdicts = compare(computed) if printed else None
     if form == "csv":
         return _csv(computed, digits, verdicts)
-    write = {"text": _text, "markdown": _markdown, "latex": _latex}[form]
-    return "\n\n".join(write(lay_out(computed, digits, verdicts))) + "\n"
+    page = lay_out(computed, digits, verdicts)
+    parts = _text(page, width) if form == "text" else _markdown(page) if form == "markdown" else _latex(page)
+    return "\n\n".join(parts) + "\n"
 
 
 def _csv(computed: Computed, digits: int | None, verdicts: Mapping[Cell, Verdict] | None) -> str:
@@ -53,14 +66,24 @@ def _csv(computed: Computed, digits: int | None, verdicts: Mapping[Cell, Verdict
     return text.getvalue()
 
 
-def _text(page: Page) -> list[str]:
-    blocks = ["\n".join(filter(None, [block.caption, *_text_lines(block)])) for block in page.blocks]
-    notes = "\n".join(textwrap.fill(note, NOTE_WIDTH) for note in page.notes)
+def _text(page: Page, width: float) -> list[str]:
+    blocks = ["\n".join(filter(None, [block.caption, *_text_lines(block)])) for block in _panels(page, width)]
+    notes = "\n".join(textwrap.fill(note, int(min(NOTE_WIDTH, width))) for note in page.notes)
     return [page.title, *blocks, *filter(None, [notes])]
 
 
+def _panels(page: Page, width: float) -> list[Block]:
+    if width == math.inf:
+        return page.blocks
+
+    def fits(block: Block) -> bool:
+        return max(map(len, _text_lines(block))) <= width
+
+    return [panel for block in page.blocks for panel in block.panels(fits)]
+
+
 def _text_lines(block: Block) -> list[str]:
-    lines = _lines(block)
+    lines = _lines(block, aligned=True)
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
 
     def room(start: int, count: int) -> int:
@@ -100,30 +123,37 @@ def _latex(page: Page) -> list[str]:
         return " & ".join(entries) + r" \\"
 
     parts = [rf"\noindent\textbf{{{escape(page.title)}}}"]
-    for block in page.blocks:
+    for block in (part for panel in _panels(page, LATEX_WIDTH) for part in panel.slices(LATEX_ROWS)):
         head, *body = ([escape(text) for text in line] for line in _lines(block))
         spans = [[(block.caption, 0, len(head))]] if block.caption else []
         above = [
             row([rf"\multicolumn{{{count}}}{{c}}{{{escape(text)}}}" for text, _, count in level])
             for level in spans + _spans(block)
         ]
-        begin = rf"\medskip\noindent\begin{{tabular}}{{{'r' * len(head)}}}"
+        begin = rf"\medskip\noindent{{\footnotesize\tabcolsep=4pt\begin{{tabular}}{{{'r' * len(head)}}}"
         rule = r"\hline"
         parts.append(
-            "\n".join([begin, rule, *above, row(head), rule, *map(row, body), rule, r"\end{tabular}"])
+            "\n".join([begin, rule, *above, row(head), rule, *map(row, body), rule, r"\end{tabular}}"])
         )
-    return parts + [rf"\noindent {escape(note)}" for note in page.notes]
+    return parts + [rf"\smallskip\noindent {escape(note)}" for note in page.notes]
 
 
-def _lines(block: Block) -> list[list[str]]:
+def _lines(block: Block, aligned: bool = False) -> list[list[str]]:
     """Return the innermost headings and then the rows, less the outer labels that repeat the row above."""
     lines = [[*block.stub, *(column[-1] if column else "value" for column in block.columns)]]
+    columns = [_joined(column, aligned) for column in zip(*block.body, strict=True)]
     above: Path = ()
-    for row, entries in zip(block.rows, block.body, strict=True):
+    for row, *entries in zip(block.rows, *columns, strict=True):
         labels = ["" if row[: depth + 1] == above[: depth + 1] else row[depth] for depth in range(len(row))]
         lines.append(labels + entries)
         above = row
     return lines
+
+
+def _joined(column: Sequence[Entry], aligned: bool) -> list[str]:
+    """Return each entry as one text, with each of its parts under those above if `aligned`."""
+    widths = [aligned * max(map(len, parts)) for parts in zip(*column, strict=True)]
+    return [" ".join(filter(None, map(str.rjust, entry, widths))) for entry in column]
 
 
 def _spans(block: Block) -> list[list[tuple[str, int, int]]]:

@@ -1,9 +1,10 @@
 """Set the cells out as the paper does: rounded, in blocks, under nested headings."""
 
+import itertools
 import math
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from decimal import ROUND_CEILING, ROUND_HALF_UP, Context, Decimal
 from typing import TypeAlias
 
@@ -17,6 +18,7 @@ NOISE_DIGITS = 12
 _EVERY_DOUBLE = Context(prec=400)
 
 Path: TypeAlias = tuple[str, ...]  # one heading from each level
+Entry: TypeAlias = tuple[str, str, str]  # the value, its standard error and the printed value
 
 
 @dataclass(frozen=True)
@@ -25,7 +27,33 @@ class Block:
     stub: list[str]  # the names of the levels of the rows
     rows: list[Path]
     columns: list[Path]
-    body: list[list[str]]
+    body: list[list[Entry]]
+
+    def panels(self, fits: Callable[["Block"], bool]) -> list["Block"]:
+        """Split the columns into blocks that fit, with those under one heading together if they can be."""
+
+        def part(places: list[int]) -> Block:
+            body = [[entries[place] for place in places] for entries in self.body]
+            return replace(self, columns=[self.columns[place] for place in places], body=body)
+
+        def split(places: list[int], depth: int) -> list[list[int]]:
+            if len(places) == 1 or fits(part(places)):
+                return [places]
+            pieces: list[list[int]] = []
+            for _, group in itertools.groupby(places, lambda place: self.columns[place][:depth]):
+                for piece in split(list(group), depth + 1):
+                    if pieces and fits(part(pieces[-1] + piece)):
+                        pieces[-1] += piece
+                    else:
+                        pieces.append(piece)
+            return pieces
+
+        return [part(places) for places in split(list(range(len(self.columns))), 1)]
+
+    def slices(self, length: int) -> list["Block"]:
+        """Split the rows into blocks of at most this `length`."""
+        spans = (slice(start, start + length) for start in range(0, len(self.rows), length))
+        return [replace(self, rows=self.rows[span], body=self.body[span]) for span in spans]
 
 
 @dataclass(frozen=True)
@@ -44,7 +72,7 @@ def lay_out(computed: Computed, digits: int | None, verdicts: Mapping[Cell, Verd
         ", ".join(table.headings.get(key, key) for key in keys_of([level]) if key != "quantity")
         for level in table.rows
     ]
-    entries: dict[Path, dict[tuple[Path, Path], str]] = {}
+    entries: dict[Path, dict[tuple[Path, Path], Entry]] = {}
     for cell in computed.cells:
         row, column = _path(table, cell, table.rows, False), _path(table, cell, table.columns, True)
         block = entries.setdefault(_path(table, cell, outside, True), {})
@@ -54,7 +82,7 @@ def lay_out(computed: Computed, digits: int | None, verdicts: Mapping[Cell, Verd
     for caption in _nested(entries):
         block = entries[caption]
         rows, columns = _nested(row for row, _ in block), _nested(column for _, column in block)
-        body = [[block.get((row, column), "") for column in columns] for row in rows]
+        body = [[block.get((row, column), ("", "", "")) for column in columns] for row in rows]
         blocks.append(Block(", ".join(filter(None, caption)), stub, rows, columns, body))
     return Page(f"{table.name}: {table.title}", blocks, _notes(computed, verdicts))
 
@@ -92,15 +120,15 @@ def _nested(paths: Iterable[Path]) -> list[Path]:
     return sorted(distinct, key=lambda path: [rank[path[: depth + 1]] for depth in range(len(path))])
 
 
-def _entry(table: Table, cell: Cell, digits: int | None, verdicts: Mapping[Cell, Verdict] | None) -> str:
+def _entry(table: Table, cell: Cell, digits: int | None, verdicts: Mapping[Cell, Verdict] | None) -> Entry:
     if digits is None:
         digits = table.digits(cell) if callable(table.digits) else table.digits
-    text = rounded(cell.value, digits, table.round_up)
-    if cell.se is not None and not math.isnan(cell.se):
-        text += f" ({rounded(cell.se, digits, up=True)})"
-    if verdicts and (verdict := verdicts.get(cell)):
-        text += f" [{verdict.printed.text}]{' ' if verdict.agrees else MARK}"
-    return text
+    verdict = verdicts.get(cell) if verdicts else None
+    return (
+        rounded(cell.value, digits, table.round_up),
+        "" if cell.se is None or math.isnan(cell.se) else f"({rounded(cell.se, digits, up=True)})",
+        f"[{verdict.printed.text}]{' ' if verdict.agrees else MARK}" if verdict else "",
+    )
 
 
 def _notes(computed: Computed, verdicts: Mapping[Cell, Verdict] | None) -> list[str]:

@@ -3,12 +3,12 @@
 from collections.abc import Mapping
 
 import numpy as np
-from scipy import special
 
+from .. import discriminant
 from .._arguments import Floats, between, choice, whole
 from ..discriminant import _ridge
 from ._declaration import Cell, Table
-from ._replication import replicate, shared_distances
+from ._simulation import replicate, shared_distances
 
 RULES = ("USUAL", "ASYMP", "LOO", "BOOT")
 DIRECTIONS = {
@@ -61,11 +61,16 @@ def _error_rates(
     whitened = {"last": np.eye(p)[-1], "first": np.eye(p)[0], "sd": np.full(p, p**-0.5)}[direction]
     distances = np.sqrt(shared_distances("delta_squared", delta_squared))
     differences = distances[:, None, None] * whitened * np.sqrt(variances)
-    means, errors = replicate(
-        lambda count: 100 * _actual_errors(differences, variances, n1, n2, rng, count),
-        replications,
-        (n1 + n2) * max(p, _ridge.GRID.size),
-    )
+    pairs = [discriminant.NormalPopulations(row[0], np.diag(variances), np.zeros(p)) for row in differences]
+
+    def percent_errors(count: int) -> Floats:
+        # This is (13), which is printed as the chance of being right, and with an estimate for `variances`.
+        slopes, offsets = _fitted_rules(differences, variances, n1, n2, rng, count)
+        return 100 * np.stack(
+            [pair.rule_error(slopes[:, i], offsets[:, i]) for i, pair in enumerate(pairs)], 1
+        )
+
+    means, errors = replicate(percent_errors, replications, (n1 + n2) * max(p, _ridge.GRID.size))
     return {rule: Cell(mean, se) for rule, mean, se in zip(RULES, means, errors, strict=True)}
 
 
@@ -79,10 +84,10 @@ def _parse_eigenvalues(text: str, p: int) -> Floats:
     return between("eigenvalues", values, *EIGENVALUE_RANGE)
 
 
-def _actual_errors(
+def _fitted_rules(
     true_differences: Floats, variances: Floats, n1: int, n2: int, rng: np.random.Generator, count: int
-) -> Floats:
-    """Return the error rates given each training sample, by rule, difference of means and replication."""
+) -> tuple[Floats, Floats]:
+    """Return b and c of the rules b'x + c > 0, by rule, difference of means and replication."""
     noise = [rng.standard_normal((count, n, variances.size)) * np.sqrt(variances) for n in (n1, n2)]
     shift1, shift2 = (part.mean(1) for part in noise)
     residuals = np.concatenate([noise[0] - shift1[:, None], noise[1] - shift2[:, None]], 1)
@@ -95,13 +100,8 @@ def _actual_errors(
         _ridge.best_on_grid(sample, _ridge.leave_one_out_errors(sample, difference)),
         _ridge.best_on_grid(sample, _ridge.bootstrap_errors(sample, difference, resamples)),
     )
-    # This is (13), which is printed as the chance of being right, and with an estimate for `variances`.
-    weights = np.stack([sample.coefficients(difference, ridge) for ridge in ridges])
-    deviation = 2 * np.sqrt(weights**2 @ variances)
-    off_centre, apart = np.vecdot(weights, shift1 + shift2), np.vecdot(weights, true_differences)
-    return (
-        special.ndtr((off_centre - apart) / deviation) + special.ndtr((-off_centre - apart) / deviation)
-    ) / 2
+    slopes = np.stack([sample.coefficients(difference, ridge) for ridge in ridges])
+    return slopes, -np.vecdot(slopes, true_differences + shift1 + shift2) / 2
 
 
 def _repair(row: Mapping[str, str]) -> Mapping[str, str] | None:
@@ -129,6 +129,7 @@ def _table(number: int, n: int, direction: str, eigenvalues: tuple[str, ...]) ->
         rows=("delta_squared", "eigenvalues"),
         columns=("quantity",),
         digits=2,
+        headings={"delta_squared": "delta^2", TEN_EIGENVALUES[-1]: "1e9 1e8 1e7 1e6 1e5 1e4 1e3 100 10 1"},
         replications=500,
         repair=_repair,
         note="USUAL has no ridge. ASYMP takes it from the closed form, LOO from leave-one-out "

@@ -11,7 +11,7 @@ from .._arguments import Floats, between, nonnegative, whole
 from ..discriminant._product_kernel import best_smoothing, log_kernel_ratio
 from ..discriminant._scores import estimated_covariance_score
 from ._declaration import Cell, Printed, Table
-from ._replication import replicate, shared_distances
+from ._simulation import replicate, sample_covariance_root, shared_distances
 
 METHODS = {"E": "estimative", "U": "unbiased", "P": "predictive", "PA": "adjusted-predictive"}
 LEGEND = "E is the estimative estimator, U the unbiased one and P the predictive one."
@@ -100,7 +100,7 @@ def _predictive_errors(
     """Return the predictive less the true log-odds, by distance between the means and by replication."""
     pooled, deviations = alpha is None, (1.0, math.sqrt(alpha or 1))
     freedoms = [sum(sizes) - 2] * 2 if pooled else [n - 1 for n in sizes]
-    roots = [_sample_covariance_root(p, m, rng, count) for m in freedoms[: 1 if pooled else 2]]
+    roots = [sample_covariance_root(p, m, rng, count) for m in freedoms[: 1 if pooled else 2]]
     x = deviations[population - 1] * rng.standard_normal((count, p))
     errors = []
     for t, root in enumerate((roots[0], roots[-1])):
@@ -114,14 +114,6 @@ def _predictive_errors(
         true_distance = np.vecdot(noise, noise) + shift * (2 * noise[:, 0] + shift)
         errors.append(score(w, log_determinant) + true_distance / 2)
     return errors[0] - errors[1]
-
-
-def _sample_covariance_root(p: int, m: int, rng: np.random.Generator, count: int) -> Floats:
-    """Draw Cholesky factors of the covariance of standard normal data on `m` degrees, as Bartlett did."""
-    root = np.zeros((count, p, p))
-    root[:, *np.tril_indices(p, -1)] = rng.standard_normal((count, p * (p - 1) // 2))
-    root[:, range(p), range(p)] = np.sqrt(rng.chisquare(m - np.arange(p), (count, p)))
-    return root / math.sqrt(m)
 
 
 def _kernel_error_rates(
@@ -173,6 +165,11 @@ def _mse_tolerance(cell: Cell, printed: Printed) -> float:
     if cell.se is None:
         return max(printed.unit, HIS_ROUNDING_ERROR * cell.value)
     return HIS_SIMULATION_ERROR * cell.value + 3 * cell.se
+
+
+def _kernel_tolerance(cell: Cell, printed: Printed) -> float:
+    """Allow two standard errors of a share of the 100 test points that Murphy kept for all his samples."""
+    return printed.unit + 2 * math.sqrt(cell.value * (100 - cell.value) / 100) + 3 * (cell.se or 0)
 
 
 def _mse_table(
@@ -250,6 +247,7 @@ TABLES = [
         | {f"K_{m}": f"kernel, model {m}" for m in ("I", "II", "III")},
         digits=1,
         replications=2000,
+        tolerance=_kernel_tolerance,
         note="The linear rule's rate is exact. The means differ equally in every variable (model I), by a "
         "contrast (II), or in one variable (III). The models are the same when rho is 0. Each replication "
         f"classifies {TEST_POINTS} new points.",

@@ -12,10 +12,10 @@ from .. import _arguments as check
 from .. import discriminant
 from .._arguments import Floats
 from ._declaration import Cell, Table
+from ._simulation import replicate, sample_covariance_root
 
 # The simulation solves a system of order p for each draw.
 MOST_DIMENSIONS = 200
-NUMBERS_A_PIECE = 1 << 20
 GRID = {
     "structure": ("equicorrelated", "autoregressive"),
     "m1,m2,m3": ((1.0, 0.0, 0.0), (1.0, 2.0, 0.0), (1.0, 2.0, 3.0)),
@@ -35,12 +35,30 @@ class Setting:
     """One design, with a new observation from one population."""
 
     design: dict[str, Any]  # as keywords of `error_rate`
-    optimal: Floats  # draws of the population's discriminant function
-    sample: Floats  # and of W
+    rng: np.random.Generator
+    replications: int
 
-    def errors(self, scores: Floats) -> Cell:
-        share = np.mean(scores < 0 if self.design["population"] == 1 else scores >= 0)
-        return Cell(share, math.sqrt(share * (1 - share) / scores.size))
+    def average(self, simulate: Callable[[int], Floats]) -> tuple[Floats, Floats]:
+        return replicate(simulate, self.replications, self.design["p"] ** 2)
+
+    def errors(self, scores: Callable[[int], Floats]) -> Cell:
+        first = self.design["population"] == 1
+        return Cell(*self.average(lambda count: np.where((scores(count) < 0) == first, 1.0, 0.0)))
+
+    def optimal(self, count: int) -> Floats:
+        """Draw the populations' own discriminant function."""
+        delta, sign = self.design["delta"], 1 if self.design["population"] == 1 else -1
+        return delta * (sign * delta / 2 + self.rng.standard_normal(count))
+
+    def sample(self, count: int) -> Floats:
+        """Draw W. The covariance acts through delta alone, so it is I here."""
+        p, delta, n1, n2, population = (self.design[key] for key in ("p", "delta", "n1", "n2", "population"))
+        mean1, noise = delta * np.eye(p)[0], self.rng.standard_normal((3, count, p))
+        centre1, centre2 = mean1 + noise[0] / math.sqrt(n1), noise[1] / math.sqrt(n2)
+        x = (population == 1) * mean1 + noise[2]
+        root = sample_covariance_root(p, n1 + n2 - 2, self.rng, count)
+        whitened = np.linalg.solve(root, np.stack([centre1 - centre2, x - (centre1 + centre2) / 2], axis=-1))
+        return whitened.prod(axis=-1).sum(axis=-1)
 
     def moments(self, method: str) -> Any:
         return discriminant.statistic_moments("linear", **self.design, method=method)
@@ -64,23 +82,26 @@ def _actual_error(setting: Setting) -> dict[str, Any]:
 def _mean(setting: Setting) -> dict[str, Any]:
     return {
         "mean_theory": setting.moments("singh").mean,
-        "mean_simulated": _average(setting.sample),
+        "mean_simulated": Cell(*setting.average(setting.sample)),
         "mean_exact": setting.moments("exact").mean,
     }
 
 
 def _variance(setting: Setting) -> dict[str, Any]:
-    draws = setting.sample
+    exact = setting.moments("exact")
+
+    def with_squares(count: int) -> Floats:
+        draws = setting.sample(count)
+        return np.array([draws, (draws - exact.mean) ** 2])
+
+    # The exact mean serves only for the standard error of the sample variance.
+    of_mean, of_variance = setting.average(with_squares)[1]
     return {
         "variance_theory": setting.moments("singh-independent").variance,
-        "variance_simulated": _average((draws - draws.mean()) ** 2 * (draws.size / (draws.size - 1))),
+        "variance_simulated": Cell(of_mean**2 * setting.replications, of_variance),
         "variance_equation_3_7": setting.moments("singh").variance,
-        "variance_exact": setting.moments("exact").variance,
+        "variance_exact": exact.variance,
     }
-
-
-def _average(draws: Floats) -> Cell:
-    return Cell(draws.mean(), draws.std(ddof=1) / math.sqrt(draws.size))
 
 
 def _cells(
@@ -97,41 +118,19 @@ def _cells(
     discriminant.statistic_moments("linear", **design)  # refuses sizes that cannot be simulated
     for population in (1, 2):
         yield Cell(delta * delta, n1=None, n2=None, population=population, quantity="delta_squared")
-        draws = _simulate(p, delta, n1, n2, population, rng, replications)
-        for quantity, found in measure(Setting({**design, "population": population}, *draws)).items():
+        setting = Setting({**design, "population": population}, rng, replications)
+        for quantity, found in measure(setting).items():
             cell = found if isinstance(found, Cell) else Cell(found)
             yield Cell(cell.value, cell.se, population=population, quantity=quantity)
 
 
 def _distance(structure: str, m1: float, m2: float, m3: float, rho: float, p: int) -> float:
     check.whole("p", p, 3, MOST_DIMENSIONS)
+    check.finite("m1, m2 and m3", [m1, m2, m3])
     check.between("rho", rho, -1 / (p - 1) if structure == "equicorrelated" else -1, 1)
     lags = abs(np.subtract.outer(np.arange(p), np.arange(p)))
     cov = rho ** (np.minimum(lags, 1) if structure == "equicorrelated" else lags)
     return discriminant.NormalPopulations(np.pad([m1, m2, m3], (0, p - 3)), cov, np.zeros(p)).delta
-
-
-def _simulate(
-    p: int, delta: float, n1: int, n2: int, population: int, rng: np.random.Generator, replications: int
-) -> tuple[Floats, Floats]:
-    """Draw both discriminant functions. The covariance acts through delta alone, so it is I here."""
-    m, mean1 = n1 + n2 - 2, delta * np.eye(p)[0]
-    optimal, sample = [], []
-    piece = NUMBERS_A_PIECE // (p * p)
-    for start in range(0, replications, piece):
-        count = min(piece, replications - start)
-        centre1 = mean1 + rng.standard_normal((count, p)) / math.sqrt(n1)
-        centre2 = rng.standard_normal((count, p)) / math.sqrt(n2)
-        x = (population == 1) * mean1 + rng.standard_normal((count, p))
-        # Bartlett's triangular factor of the pooled sums of squares.
-        factor = np.tril(rng.standard_normal((count, p, p)), -1)
-        factor[:, range(p), range(p)] = np.sqrt(rng.chisquare(m - np.arange(p), (count, p)))
-        whitened = np.linalg.solve(
-            factor, np.stack([centre1 - centre2, x - (centre1 + centre2) / 2], axis=-1)
-        )
-        sample.append(m * whitened.prod(axis=-1).sum(axis=-1))
-        optimal.append(delta * (x[:, 0] - delta / 2))
-    return np.concatenate(optimal), np.concatenate(sample)
 
 
 def _four_figures(cell: Cell) -> int:

@@ -11,6 +11,7 @@ from .._arguments import Floats
 from ..discriminant._g_constants import g_pm, g_star, g_tilde
 from ..discriminant._preassigned import PROCEDURES, total_sizes
 from ._declaration import Cell, Printed, Table
+from ._simulation import replicate, sample_covariance_root
 
 _P = (2, 3, 4, 5)
 _ALPHA = (0.01, 0.05)
@@ -21,8 +22,6 @@ _G_PM_ACCURACY = 1e-7
 _DEVIATIONS = np.sqrt([3.0, 1.0, 1.0])
 _SIMULATED_ALPHA = 0.05
 _EXCESS = 0.01
-# Replications are drawn this many at a time, which bounds the memory.
-_BLOCK = 50_000
 
 
 @functools.lru_cache(maxsize=1024)
@@ -43,24 +42,21 @@ def _size_ratio(populations: slice) -> Callable[[int, int, float], float]:
 
 
 def _trials(procedure: str, m: int, d: float, count: int, rng: np.random.Generator) -> Floats:
-    """Return N0, N, their total and whether the decision is right, with a row for each trial.
+    """Return N0, N, their total and whether the decision is right, with a column for each trial.
 
     The pilot covariance and the final means are drawn directly: given the sizes, the means are normal and
     independent of it. By symmetry population 0 may always be population 1.
     """
-    p, nu = _DEVIATIONS.size, 3.0 * (m - 1)
+    p = _DEVIATIONS.size
     g = _constants(p, m, _SIMULATED_ALPHA)[procedure]
-    # Bartlett's decomposition.
-    factors = np.tril(rng.standard_normal((count, p, p)), -1)
-    factors[:, range(p), range(p)] = np.sqrt(rng.chisquare(nu - np.arange(p), (count, p)))
-    factors *= _DEVIATIONS[:, None] / math.sqrt(nu)
+    factors = _DEVIATIONS[:, None] * sample_covariance_root(p, 3 * (m - 1), rng, count)
     largest = np.linalg.eigvalsh(factors @ factors.mT)[:, -1]
     sizes = total_sizes(PROCEDURES[procedure][1], g * np.sqrt(largest) / d, m)
 
     means = rng.standard_normal((count, p, 3)) * _DEVIATIONS[:, None] / np.sqrt(sizes[:, None, :])
     means[:, 0, :2] += d + _EXCESS
     distances = (np.linalg.solve(factors, means[..., 1:] - means[..., :1]) ** 2).sum(axis=1)
-    return np.column_stack([sizes[:, :2], sizes.sum(axis=1), distances[:, 0] <= distances[:, 1]])
+    return np.array([sizes[:, 0], sizes[:, 1], sizes.sum(axis=1), distances[:, 0] <= distances[:, 1]])
 
 
 def _simulate(
@@ -69,11 +65,11 @@ def _simulate(
     # The least distance is the one at which a known covariance would need `n_total_opt` observations in all.
     share = sum(PROCEDURES["proposed"][1]) / check.positive("n_total_opt", n_total_opt)
     d = g_star(_DEVIATIONS.size, _SIMULATED_ALPHA) * _DEVIATIONS.max() * math.sqrt(share)
-    counts = np.diff([*range(0, replications, _BLOCK), replications])
-    trials = np.concatenate([_trials(procedure, m, d, count, rng) for count in counts])
-    errors = trials.std(axis=0, ddof=1) / math.sqrt(replications)
+    means, errors = replicate(
+        lambda count: _trials(procedure, m, d, count, rng), replications, _DEVIATIONS.size**2
+    )
     quantities = (("N0_mean", "N0_se"), ("N_mean", "N_se"), ("total", None), ("CP", "CP_se"))
-    for (quantity, its_error), mean, se in zip(quantities, trials.mean(axis=0), errors, strict=True):
+    for (quantity, its_error), mean, se in zip(quantities, means, errors, strict=True):
         if procedure == "proposed" or quantity != "N0_mean":
             yield Cell(mean, se, quantity=quantity)
             if its_error:

@@ -77,6 +77,24 @@ def test_text_has_blocks_and_nested_headings(run):
     ]
 
 
+def test_a_wide_table_is_split_between_headings_on_a_terminal_alone(run, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "29")
+    assert run("toy-1").count("base") == 1
+    monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
+    assert [panel.splitlines()[1::3] for panel in run("toy-1").split("\n\n")[1:]] == [
+        ["      - power=1 -", " 1.5  1.50  -1.33"],
+        ["      - power=2 -", " 1.5  2.25  -0.89"],
+    ]
+    monkeypatch.setenv("COLUMNS", "1")
+    assert run("toy-1").count("base") == 4
+
+
+def test_latex_is_split_to_fit_a_page(run):
+    latex = run("toy-1", "--format", "latex", "--base", *range(1, 61), "--digits", 17)
+    assert latex.count(r"\begin{tabular}") == latex.count(r"\end{tabular}}") == 4
+    assert latex.count("$-$") == 120
+
+
 def test_markdown_and_latex_escape_their_own_signs(run):
     markdown, latex = run("toy-1", "--format", "markdown"), run("toy-1", "--format", "latex", "--digits", 1)
     assert r"| base | power=1<br>up\_% | power=1<br>down |" in markdown

@@ -7,7 +7,7 @@ from qforms.discriminant import error_rate
 from qforms.tables._catalogue import find_table
 from qforms.tables._comparison import compare, read_printed
 from qforms.tables._evaluation import evaluate
-from qforms.tables._replication import replicate
+from qforms.tables._simulation import replicate
 
 
 @pytest.mark.parametrize("number", range(1, 7))

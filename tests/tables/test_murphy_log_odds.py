@@ -27,6 +27,12 @@ def test_only_the_misprints_disagree(name, misprints):
     assert [verdict.printed.text for verdict in verdicts.values() if not verdict.agrees] == misprints
 
 
+def test_the_kernel_table_is_within_the_error_of_murphys_test_points():
+    verdicts = compare(evaluate(find_table("murphy-9.7.1"), replications=100))
+    assert [verdict.agrees for verdict in verdicts.values()] == [True] * 176
+    assert np.median([abs(cell.value - verdict.printed.value) for cell, verdict in verdicts.items()]) < 2
+
+
 @pytest.mark.parametrize("population", [1, 2])
 @pytest.mark.parametrize("alpha", [None, 0.3])
 def test_the_predictive_simulation_has_the_exact_bias(alpha, population):

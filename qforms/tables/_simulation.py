@@ -1,5 +1,6 @@
-"""Average a simulation over many replications, in bounded memory."""
+"""What the simulated tables share: averages in bounded memory, and draws of a sample covariance."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -28,6 +29,14 @@ def replicate(simulate: Callable[[int], Floats], replications: int, numbers: int
         total, squares = total + offsets.sum(-1), squares + np.sum(offsets**2, -1)
     variance = np.maximum(squares - total**2 / replications, 0) / (replications - 1)
     return origin[..., 0] + total / replications, np.sqrt(variance / replications)
+
+
+def sample_covariance_root(p: int, m: int, rng: np.random.Generator, count: int) -> Floats:
+    """Draw Cholesky factors of the covariance of standard normal data on `m` degrees, as Bartlett did."""
+    root = np.zeros((count, p, p))
+    root[:, *np.tril_indices(p, -1)] = rng.standard_normal((count, p * (p - 1) // 2))
+    root[:, range(p), range(p)] = np.sqrt(rng.chisquare(float(m) - np.arange(p), (count, p)))
+    return root / math.sqrt(m)
 
 
 def shared_distances(name: str, values: Floats) -> Floats:
