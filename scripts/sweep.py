@@ -1,4 +1,4 @@
-"""Check the default method on seeded hard forms against a second path: python scripts/sweep.py [COUNT [SEED]].
+"""Check the default method on hard forms against a second path: python scripts/sweep.py [COUNT [SEED]].
 
 The second path is the fallback's descent in half its usual cone. It differs from the hyperbola in every way,
 and from the default's own fallback in its nodes.

@@ -8,14 +8,35 @@ import numpy as np
 
 from .. import _arguments as check
 from .._arguments import Floats, Indices
+from .._chunks import run_in_chunks
 from ..kernels._forms import Forms
 
 MOST_TERMS = 10**7  # in one form
 MOST_STORED = 2**31  # terms in a batch
 
-Checker = Callable[[str, Any], Floats]
-_CHECKERS: dict[str, Checker] = {
-    "weights": check.finite,
+# Weights are copied in pieces of this many, each of which takes about this long and fits a core's cache.
+PIECE, PIECE_MICROSECONDS = 2**16, 100.0
+
+
+def _finite_on_all_cores(name: str, value: Any) -> Floats:
+    """Do as `check.finite` does. On one core, the copy would take a quarter as long as the evaluation."""
+    array = check.numeric(name, value)
+    if array.size < 64 * PIECE or not array.flags.c_contiguous:
+        return check.finite(name, array)
+    source, copy = array.ravel(), np.empty(array.size)
+
+    def work(first: int, stop: int) -> None:
+        for start in range(first * PIECE, stop * PIECE, PIECE):
+            copy[start : start + PIECE] = source[start : start + PIECE]
+            if not np.isfinite(copy[start : start + PIECE]).all():
+                check.finite(name, array)
+
+    run_in_chunks(work, -(-array.size // PIECE), PIECE_MICROSECONDS)
+    return copy.reshape(array.shape)
+
+
+_CHECKERS: dict[str, Callable[[str, Any], Floats]] = {
+    "weights": _finite_on_all_cores,
     "df": check.positive,
     "nc": check.nonnegative,
     "sigma": check.nonnegative,

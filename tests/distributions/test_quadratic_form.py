@@ -199,6 +199,14 @@ def test_bad_parameters(arguments, error, message):
         QuadraticForm(**arguments)
 
 
+def test_a_large_batch_is_copied_and_checked_whole():
+    weights = np.random.default_rng(0).random((5001, 1000), dtype=np.float32)
+    assert_array_equal(QuadraticForm(weights).weights, weights)
+    weights[-1, -1] = np.nan
+    with pytest.raises(ValueError, match=r"nan at index \(5000, 999\)"):
+        QuadraticForm(weights)
+
+
 def test_bad_calls():
     batch = QuadraticForm(np.ones((3, 2)))
     for call, error, message in [

@@ -11,7 +11,13 @@ import pytest
 import qforms
 
 CALLEE = "from ._compile import jit\n@jit\ndef callee(x):\n    return x + {}\n"
-CALLER = "from ._callee import callee\nfrom ._compile import kernel\n@kernel\ndef caller(x):\n    return callee(x)\n"
+CALLER = """
+from ._callee import callee
+from ._compile import kernel
+@kernel
+def caller(x):
+    return callee(x)
+"""
 PROGRAM = "from qforms.kernels._caller import caller; print(caller(1), len(caller.stats.cache_hits))"
 
 
