@@ -1,5 +1,6 @@
 """The greatest of several correlated normal or t variables."""
 
+import copy
 import math
 from typing import Any, Self
 
@@ -261,6 +262,21 @@ class Equicoordinate(Distribution):
         growth = np.minimum(deviate**2 / (df * ((8 * df + 1) / (8 * df + 3)) ** 2), 700)
         guess = pivot + deviate * np.where(growth > 1e-9, np.sqrt(np.expm1(growth) / growth), 1)
         return guess, 1 + abs(guess - pivot)
+
+    def _invert(self, upper: bool, q: Floats, rows: Indices, x: Floats) -> Floats:
+        if self._maximum.exact:
+            return super()._invert(upper, q, rows, x)
+        # A search to the last digit would chase the lattice rule's noise, at its full cost each step.
+        lattice: Any = self._maximum
+        rough = copy.copy(self)
+        vars(rough).update(_maximum=lattice.roughened(), _rtol=1.0)
+        errors = Distribution._invert(rough, upper, q, rows, x)
+        for i in np.flatnonzero((q > 0) & (q < 1) & np.isfinite(x) & (x != 0)):
+            side, tail = (not upper, 1 - q[i]) if q[i] > 0.5 else (upper, q[i])
+            x[i], errors[i] = lattice.polish(
+                bool(side), math.log(tail), float(x[i]), float(self._df[rows[i]])
+            )
+        return errors
 
     def _moment(self, order: int, central: bool) -> ArrayLike:
         from ._studentized_moments import studentized_moment

@@ -16,6 +16,8 @@ from ..kernels._lattice import BLOCK, Points, Scale, sum_inside, sum_overlaps
 FIRST_SIZE, LAST_SIZE = 2**7, 2**20  # the generating vector is built for sizes up to the last
 # With 16 shifts, Student's t exceeds this once in a thousand times.
 STANDARD_ERRORS = 4.0
+SAMPLING_BIAS = 1e-9  # from the accuracy of the kernel's normal quantile
+CUBE_ROOT_DF = 3.0  # from here up, the cube root of a chi-square is near enough to normal
 SECONDS_A_CALL = 0.02  # a kernel call is cut to about this, to let Ctrl-C through
 
 
@@ -28,12 +30,20 @@ def lattice() -> tuple[Floats, Floats]:
 
 def scale_about(x: float, df: float, centre: float, curvature: float) -> Scale:
     """Return a way to draw S that suits a log integrand with this peak and curvature in log S."""
-    if df == math.inf:
-        return Scale(x, df, 0.0, 0.0, 0.0, 0.0)
     # These widths gave the least error on the test matrices; the left one keeps the weights bounded.
     width = min(0.6 / math.sqrt(curvature), 0.6)
     extra = 1.5 / max(df, curvature / 4)
     return Scale(x, df, log_chi_peak(df), centre + 0.5 * min(extra, 1.0), width + extra, width)
+
+
+def chi_scale(x: float, df: float, centre: float) -> Scale:
+    """Return a way to draw S that suits its own distribution, moved to `centre` in log S."""
+    if df == math.inf:
+        return Scale(x, df, 0.0, 0.0, 0.0, 0.0)
+    if df < CUBE_ROOT_DF:
+        return scale_about(x, df, centre, 2 * df)
+    centre += math.log1p(-2 / (3 * df)) / 2
+    return Scale(x, df, log_chi_peak(df), centre, 0.0, 1 / math.sqrt(4.5 * df - 3))
 
 
 def mean_and_error(values: Floats) -> tuple[float, float]:
@@ -47,6 +57,7 @@ class Estimate(ABC):
     """The tail at x; with a `step`, also at x ± step on the same points, which gives the density."""
 
     upper: bool
+    rate: float  # the error falls about as the size to this power
     seconds: float  # the nominal cost of a point in all its shifts. No clock is read, so results repeat.
 
     def __init__(self, scale: Scale, step: float) -> None:
@@ -60,26 +71,34 @@ class Estimate(ABC):
         """Return log sums over the points."""
 
     @abstractmethod
-    def _shifts(self) -> tuple[float, Floats]:
-        """Return a logarithm, and the tail over its exponential for each scale and each shift."""
+    def _log_tails(self) -> tuple[float, Floats]:
+        """Return the log tail in two parts: one common, and one for each scale and each shift."""
 
-    def _slopes(self, tails: Floats) -> Floats:
-        """Return each shift's density, on the scale of `tails`."""
-        return (tails[1] - tails[0]) / (2 * self.step)
+    @abstractmethod
+    def _rates(self, change: Floats) -> Floats:
+        """Return the density times `step` over the tail, given the second part's `change` over a step."""
 
     def double(self) -> None:
         """Add the points that halve the lattice's spacing."""
         for points in self._new_points():
             self.sums = np.logaddexp(self.sums, [self._sum(points, scale) for scale in self.scales])
         self.size = max(2 * self.size, FIRST_SIZE)
-        level, tails = self._shifts()
-        mean, error = mean_and_error(tails.sum(0) / len(tails))
-        if mean > 0:
-            self.log_tail, self.error = min(level + math.log(mean), 0.0), error / mean
+        level, logs = self._log_tails()
+        logs = np.maximum(logs, -1e300)
+        middle = (logs[0] + logs[-1]) / 2
+        top = float(middle.max())
+        if top < -1e299:
+            return
+        tails = np.exp(middle - top)
+        mean, error = mean_and_error(tails)
+        # At a kink in one variable all the shifts can err alike: by the spacing squared, and by the
+        # spacing itself in the density.
+        self.log_tail = min(level + top + math.log(mean), 0.0)
+        self.error = error / mean + 0.25 / self.size**2 + SAMPLING_BIAS
         if self.step:
-            mean, error = mean_and_error(self._slopes(tails))
-            self.log_density = level + math.log(mean) if mean > 0 else -math.inf
-            self.density_error = error / mean if mean > 0 else math.inf
+            mean, error = mean_and_error(tails * self._rates(np.clip((logs[1] - logs[0]) / 2, -1e100, 1e100)))
+            self.log_density = level + top + math.log(mean) - math.log(self.step) if mean > 0 else -math.inf
+            self.density_error = error / mean + 0.25 / self.size if mean > 0 else math.inf
 
     def _new_points(self) -> Iterator[Points]:
         number, first, step = (self.size, 1.0, 2.0) if self.size else (FIRST_SIZE, 0.0, 1.0)
@@ -94,29 +113,36 @@ class Inside(Estimate):
     upper = False
 
     def __init__(
-        self, scale: Scale, step: float, factor: Floats, ends: Indices, tilts: Floats, two_sided: bool
+        self,
+        scale: Scale,
+        step: float,
+        factor: Floats,
+        ends: Indices,
+        tilts: Floats,
+        two_sided: bool,
+        atol: float,
     ) -> None:
         super().__init__(scale, step)
-        self.arguments = factor, ends, tilts, two_sided
+        # As measured, a smooth map pays up to five dimensions, and up to seven if many digits are asked for.
+        dimension = ends.size - (scale.df == math.inf)
+        smoothed = dimension if dimension <= 4 else 3 * (dimension <= (7 if atol < 5e-5 else 5))
+        self.arguments, self.rate = (factor, ends, tilts, two_sided, smoothed), 1.7 if smoothed else 0.8
         self.seconds = 6e-8 * (ends.size + 1) + 5e-10 * factor.size
 
     def _sum(self, points: Points, scale: Scale) -> Floats:
         return sum_inside(points, scale, *self.arguments)
 
-    def _shifts(self) -> tuple[float, Floats]:
-        top = max(self.sums.max(), -1e300)
-        return top - math.log(self.size), np.exp(self.sums - top)
+    def _log_tails(self) -> tuple[float, Floats]:
+        return -math.log(self.size), self.sums
 
-    def _slopes(self, tails: Floats) -> Floats:
-        # The logarithm is the straighter, far out in the tail.
-        logs = np.maximum(self.sums, -1e300)
-        return tails.mean(0) * (logs[1] - logs[0]) / (2 * self.step)
+    def _rates(self, change: Floats) -> Floats:
+        return change
 
 
 class Outside(Estimate):
     """The upper tail, as a share of the Bonferroni bound. `hazard` is that bound's density over itself."""
 
-    upper = True
+    upper, rate = True, 0.7
 
     def __init__(
         self,
@@ -138,11 +164,11 @@ class Outside(Estimate):
         weights = weights if weights.min() > -1e9 else np.full(WIDTH, math.log(points.number))
         return np.array([weights, weights + shares])
 
-    def _shifts(self) -> tuple[float, Floats]:
-        return self.log_bound, np.exp(self.sums[:, 1] - self.sums[:, 0])
+    def _log_tails(self) -> tuple[float, Floats]:
+        return self.log_bound, self.sums[:, 1] - self.sums[:, 0]
 
-    def _slopes(self, tails: Floats) -> Floats:
-        return self.hazard * tails.mean(0) - super()._slopes(tails)
+    def _rates(self, change: Floats) -> Floats:
+        return self.hazard * self.step - change
 
     def double(self) -> None:
         super().double()

@@ -22,6 +22,7 @@ class Maximum(ABC):
     """A batch of maxima M of correlated standard normals, or of their absolute values."""
 
     two_sided: bool
+    exact = True
     microseconds: float  # the rough cost of a probability of M
 
     @abstractmethod
@@ -132,12 +133,13 @@ class OneFactor(Maximum):
 class NegativelyCorrelated(Maximum):
     """Members with one correlation each, of which some have it negative and have over two coordinates."""
 
-    microseconds = 20.0
+    microseconds = 50.0
 
     def __init__(self, k: Floats, rho: Floats, two_sided: bool) -> None:
         self.two_sided, self.negative = two_sided, needs_negative_kernel(k, rho)
         self.others = OneFactor.from_common(k, rho, two_sided)
-        least = 1 + (k - 1) * rho  # the least eigenvalue
+        head = rho.astype(np.float32).astype(np.float64)  # so short that its product with k - 1 is exact
+        least = (1 + (k - 1) * head) + (k - 1) * (rho - head)  # the least eigenvalue
         v = np.where(least > 4 * EPSILON, least, 0) / np.where(self.negative, -rho, 1)
         self.members = np.stack([k, rho, v], axis=1)
 

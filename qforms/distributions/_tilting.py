@@ -20,7 +20,7 @@ class Tilter:
         self.spreads = abs(factor[np.arange(len(factor)), last])
         self.earlier = np.where(np.arange(ends.size) < last[:, None], factor, 0)
         self.widest = np.array([self.spreads[last == m].max() for m in np.unique(last)])
-        self.scores = np.zeros(len(factor))  # the last solution, from which the next starts
+        self.c, self.scores = 0.0, np.zeros(len(factor))  # the last solution, from which the next starts
 
     def tilts(self, c: float) -> Floats:
         """Return the mean to give each variable. By symmetry a two-sided problem needs none."""
@@ -41,6 +41,8 @@ class Tilter:
             return self.elasticity(x * math.exp(u / 2) * math.exp(u / 2)) - df * math.expm1(2 * u)
 
         near = math.log(math.sqrt(df)) - math.log(math.hypot(math.sqrt(df), x))
+        if x > 0:  # a small limit gains from a large S
+            near += math.log1p(1 / df) / 2
         step = math.copysign(0.25, slope(near))
         while slope(near + step) * step > 0:
             near, step = near + step, math.copysign(min(2 * abs(step), 2.0), step)
@@ -49,7 +51,13 @@ class Tilter:
         return centre, max((slope(centre - 0.01) - slope(centre + 0.01)) / 0.02, df)
 
     def _forces(self, c: float) -> Floats:
-        """Return how hard each limit pushes on the sample, by Newton's method with a line search.
+        """Return how hard each limit pushes on the sample. A distant limit is approached in stages."""
+        while c < (stage := 2 * min(self.c, -0.5)):
+            self._solve(stage)
+        return self._solve(c)
+
+    def _solve(self, c: float) -> Floats:
+        """Return the forces, by Newton's method with a line search.
 
         At the optimum, the room that the pushes leave to each limit is its mean room after truncation.
         """
@@ -59,6 +67,9 @@ class Tilter:
             forces = pulls / self.spreads
             return forces, variances, c + self.corr @ forces - self.spreads * rooms
 
+        if max(c, self.c) <= -1:  # far out, the solution grows in proportion
+            self.scores = self.scores * (c / self.c)
+        self.c = c
         forces, variances, misfit = state(self.scores)
         for _ in range(100):
             jacobian = self.corr * ((1 - variances) / self.spreads) + np.diag(self.spreads * variances)

@@ -131,7 +131,9 @@ def _anchor(outline: Outline, what: int, x: float, df: float) -> tuple[float, fl
     anchor, steep = x, outline.pivot / x > 0.0 and abs(outline.pivot) > 10.0 + math.sqrt(df)
     if what != SF and 0.0 < x < outline.lowest:
         anchor = outline.lowest
-    elif steep and abs(math.log(outline.pivot / x)) < min(700.0, 1e3 / math.sqrt(df)):
+    elif steep and abs(math.log(outline.pivot / x)) < min(
+        700.0, np.inf if what == PDF else 1e3 / math.sqrt(df)
+    ):
         anchor = outline.pivot
     if 0.5 < anchor / x < 2.0:
         return anchor, math.log1p((anchor - x) / x)

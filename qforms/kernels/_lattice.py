@@ -11,9 +11,9 @@ import numpy as np
 
 from .._arguments import Floats, Indices
 from ._compile import inlined, jit, kernel
-from ._elementary import exp, expm1, log, mills_ratio
+from ._elementary import exp, expm1, log, log1p, sincos
 from ._lanes import WIDTH, Lanes, bits, floor, maximum, minimum, splat, sqrt, store, where
-from ._normal import LOG_ROOT_TWO_PI, quantile, truncated_moments
+from ._normal import LOG_ROOT_TWO_PI, quantile, scaled_tail, truncated_moments
 from ._panels import half_of as get
 
 BLOCK = 4  # points taken together, so that the steps of one overlap the waits of another
@@ -37,7 +37,11 @@ class Points(NamedTuple):
 
 
 class Scale(NamedTuple):
-    """How to draw the limit xS: log S = centre + left log(p) - right log(1 - p), for a uniform p."""
+    """How to draw the limit xS, from a uniform p or its normal quantile z.
+
+    log S = centre + left log(p) - right log(1 - p) suits any peak. If `left` is 0, it is instead Wilson and
+    Hilferty's centre + 1.5 log(1 + right z), whose weights are nearly equal for a scaled chi.
+    """
 
     x: float
     df: float
@@ -53,25 +57,50 @@ def _put(array: Floats, place: int, values: Lanes) -> None:
 
 
 @inlined
-def _uniform(points: Points, j: int, dimension: int) -> Lanes:
-    """Return a coordinate, folded by the tent map so that the integrand is periodic."""
+def _coordinate(points: Points, j: int, dimension: int) -> Lanes:
     position = (points.first + points.step * j) * points.generator[dimension] / points.size
     position = (position - np.floor(position)) + get(points.shifts, dimension)
-    return minimum(maximum(abs(2.0 * (position - floor(position)) - 1.0), 1e-16), 1.0 - 1e-16)
+    return position - floor(position)
+
+
+@inlined
+def _interior(p: Lanes) -> Lanes:
+    return minimum(maximum(p, 1e-16), 1.0 - 1e-16)
+
+
+@inlined
+def _folded(p: Lanes) -> Lanes:
+    """Fold a coordinate by the tent map, so that the integrand is periodic."""
+    return _interior(abs(2.0 * p - 1.0))
 
 
 @jit
-def _draw_limit(points: Points, j: int, scale: Scale) -> tuple[Lanes, Lanes]:
+def _smoothed(p: Lanes) -> tuple[Lanes, Lanes]:
+    """Return a coordinate and its weight under Sidi's map, which makes the integrand smoothly periodic."""
+    sine, cosine = sincos(math.pi * p)
+    return _interior(p - sine * cosine / math.pi), 2.0 * sine * sine
+
+
+@jit
+def _draw_limit(points: Points, j: int, scale: Scale, smooth: bool) -> tuple[Lanes, Lanes]:
     """Return xS and the log weight of that S."""
     if scale.df == np.inf:
         return splat(scale.x), splat(0.0)
-    p = _uniform(points, j, 0)
-    u = scale.centre + scale.left * log(p) - scale.right * log(1.0 - p)
+    p = _coordinate(points, j, 0)
+    if scale.left > 0.0:  # the weight vanishes at both ends, so it is periodic as it is
+        p = _interior(p)
+        u = scale.centre + scale.left * log(p) - scale.right * log(1.0 - p)
+        log_weight = log(scale.left / p + scale.right / (1.0 - p))
+    else:
+        p, weight = _smoothed(p) if smooth else (_folded(p), splat(1.0))
+        z = quantile(p, 1.0 - p)
+        excess = maximum(scale.right * z, -1.0 + 1e-9)
+        u = scale.centre + 1.5 * log1p(excess)
+        log_weight = log(weight * (1.5 * scale.right) / (1.0 + excess)) + 0.5 * z * z + LOG_ROOT_TWO_PI
     series = u * u * (1.0 + u * (2 / 3 + u * (1 / 3 + u * (2 / 15))))
     drop = scale.df * where(abs(u) < 1e-3, series, 0.5 * expm1(2.0 * u) - u)
     root = exp(0.5 * u)
-    limit = minimum(maximum(scale.x * root * root, -1e100), 1e100)
-    return limit, scale.log_peak - drop + log(scale.left / p + scale.right / (1.0 - p))
+    return minimum(maximum(scale.x * root * root, -1e100), 1e100), scale.log_peak - drop + log_weight
 
 
 @inlined
@@ -88,8 +117,8 @@ def _combine(factor: Floats, row: int, stop: int, z: Floats) -> tuple[Lanes, Lan
 
 @inlined
 def _small_tail(t: Lanes) -> Lanes:
-    size = minimum(abs(t), 1e150)
-    return exp(-0.5 * size * size - LOG_ROOT_TWO_PI) * mills_ratio(size)
+    size = minimum(abs(t), 36.0)  # beyond, the tail is not used, and would be a slow subnormal
+    return exp(-0.5 * size * size) * scaled_tail(size)
 
 
 @jit
@@ -107,9 +136,11 @@ def _draw_extreme(low: Lanes, high: Lanes, tilt: Lanes, w: Lanes) -> tuple[Lanes
 
 
 @inlined
-def _draw(low: Lanes, high: Lanes, bounded: bool, shift: float, w: Lanes) -> tuple[Lanes, Lanes, Lanes]:
-    """Draw from N(shift, 1) within limits. Return the point, and its weight as a factor and a logarithm."""
-    sign, below = splat(1.0), splat(0.0)
+def _draw(
+    low: Lanes, high: Lanes, bounded: bool, shift: float, w: Lanes, needed: bool
+) -> tuple[Lanes, Lanes, Lanes]:
+    """Draw from N(shift, 1) within limits. Return the point if needed, and its weight as a factor and a log."""
+    sign, below, z = splat(1.0), splat(0.0), splat(0.0)
     if bounded:  # mirror an interval in the upper tail, so that its probability does not cancel
         mirror = (low - shift) + (high - shift) > 0.0
         low, high = where(mirror, -high, low), where(mirror, -low, high)
@@ -118,7 +149,8 @@ def _draw(low: Lanes, high: Lanes, bounded: bool, shift: float, w: Lanes) -> tup
     tilt = sign * shift
     tail, positive = _small_tail(high - tilt), high > tilt
     chance = where(positive, 1.0 - tail, tail) - below
-    z = quantile(below + w * chance, where(positive, tail, 1.0 - tail) + (1.0 - w) * chance)
+    if needed:
+        z = quantile(below + w * chance, where(positive, tail, 1.0 - tail) + (1.0 - w) * chance)
     z, log_weight = z + tilt, -tilt * (z + 0.5 * tilt)
     extreme = (tilt - high > DEEP) | ((high - low) * (1.0 + abs(tilt - high)) < NARROW)
     if bits(extreme):
@@ -168,15 +200,18 @@ def separate_variables(root: Floats, c: float, two_sided: bool) -> tuple[Floats,
 
 @kernel
 def sum_inside(
-    points: Points, scale: Scale, factor: Floats, ends: Indices, tilts: Floats, two_sided: bool
+    points: Points, scale: Scale, factor: Floats, ends: Indices, tilts: Floats, two_sided: bool, smoothed: int
 ) -> Floats:
-    """Return the log sums of Genz's (1992) estimator of the lower tail, with each variable's mean tilted."""
+    """Return the log sums of Genz's (1992) estimator of the lower tail, with each variable's mean tilted.
+
+    The first `smoothed` dimensions take a smooth map in place of the tent.
+    """
     z, state, sums = np.empty(ends.size * BLOCK * WIDTH), np.empty(5 * BLOCK * WIDTH), np.empty(WIDTH)
     limits, products, logs, lows, highs = 0, BLOCK, 2 * BLOCK, 3 * BLOCK, 4 * BLOCK  # the parts of `state`
-    top, mass = splat(-1e300), splat(0.0)
+    top, mass, scaled = splat(-1e300), splat(0.0), int(scale.df < np.inf)
     for start in range(0, points.number, BLOCK):
         for b in range(BLOCK):
-            limit, log_weight = _draw_limit(points, start + b, scale)
+            limit, log_weight = _draw_limit(points, start + b, scale, smoothed > 0)
             _put(state, limits + b, limit)
             _put(state, logs + b, log_weight)
             _put(state, products + b, splat(1.0))
@@ -195,11 +230,11 @@ def sum_inside(
                     _put(state, lows + b, low)
                     _put(state, highs + b, high)
             for b in range(BLOCK if ends[m] > first else 0):
-                w = _uniform(points, start + b, m + (scale.df < np.inf))
-                point, product, log_weight = _draw(
-                    get(state, lows + b), get(state, highs + b), bounded, tilts[m], w
-                )
-                product *= get(state, products + b)
+                p = _coordinate(points, start + b, m + scaled)
+                w, weight = _smoothed(p) if m + scaled < smoothed else (_folded(p), splat(1.0))
+                low, high = get(state, lows + b), get(state, highs + b)
+                point, chance, log_weight = _draw(low, high, bounded, tilts[m], w, m < ends.size - 1)
+                product = get(state, products + b) * weight * chance
                 if bits(product < 1e-90):
                     product, log_weight = splat(1.0), log_weight + log(product)
                 _put(z, BLOCK * m + b, point)
@@ -227,16 +262,16 @@ def sum_overlaps(points: Points, scale: Scale, root: Floats, gaps: Floats, two_s
     for start in range(0, points.number, BLOCK):
         for m in range(rank):
             for b in range(BLOCK):
-                w = _uniform(points, start + b, m + (scale.df < np.inf))
+                w = _folded(_coordinate(points, start + b, m + (scale.df < np.inf)))
                 _put(z, BLOCK * m + b, quantile(w, 1.0 - w))
         for i in range(k):
             values = _combine(root, i, rank, z)
             for b in range(BLOCK):
                 _put(y, b * k + i, values[b])
         for b in range(BLOCK):
-            limit, log_weight = _draw_limit(points, start + b, scale)
-            limit = minimum(limit, 1e100)
-            mills, share = mills_ratio(limit), splat(0.0)
+            limit, log_weight = _draw_limit(points, start + b, scale, False)
+            limit = minimum(limit, 1e30)
+            scaled, share = scaled_tail(limit), splat(0.0)
             for i in range(k):
                 own = get(y, b * k + i)
                 lead = mirrored = splat(-np.inf)
@@ -247,10 +282,10 @@ def sum_overlaps(points: Points, scale: Scale, root: Floats, gaps: Floats, two_s
                         if two_sided:
                             mirrored = maximum(mirrored, (-own - other) * gaps[1, i, j])
                 beyond = maximum(limit, own + maximum(lead, mirrored))
-                share += exp(0.5 * (limit - beyond) * (limit + beyond)) * mills_ratio(beyond)
-            log_weight += log(mills) - 0.5 * limit * limit
+                share += exp(0.5 * (limit - beyond) * (limit + beyond)) * scaled_tail(beyond)
+            log_weight += log(scaled) - 0.5 * limit * limit
             higher, ratio = log_weight > top, exp(-abs(log_weight - top))
-            top, share = maximum(top, log_weight), share / (k * mills)
+            top, share = maximum(top, log_weight), share / (k * scaled)
             mass = where(higher, mass * ratio + 1.0, mass + ratio)
             real = where(higher, real * ratio + share, real + ratio * share)
     _put(sums, 0, top + log(mass))

@@ -23,7 +23,7 @@ from ._panels import COLUMNS, MOST_PANELS, NODES, NOISE
 from ._report import PDF, SF, log_complement
 
 TOLERANCE = 1e-12
-MOST_TERMS = 2**16  # the slowest case, k = 4 two-sided with v = 0, takes half of these
+MOST_TERMS = 2**16  # the slowest case, k = 4 two-sided with v near 1e-8, takes half of these
 # Past this, two coordinates exceed c together with under 1e-20 of the chance that one does.
 DISJOINT = 17.0
 # Past this log probability the phases are lost to rounding, and the saddlepoint value is as good as any.
@@ -131,8 +131,8 @@ def _tapered_sums(
     """Return the integrals of `_terms`, and the error of `what` relative to it, or to `known` if not 0."""
     step, count, size = 2.0 * math.pi / period, 0, 16
     factor = 2.0 * step * math.sqrt((model.k + model.v) / (2.0 * math.pi))
-    value = slope = last = error = np.inf
-    while size <= MOST_TERMS and not error <= TOLERANCE + NOISE * abs(log_scale):
+    last = last_limit = np.inf
+    while True:
         for j in range(count, size):
             s = complex(saddle, j * step)
             model.terms[j, 0], model.terms[j, 1] = _terms(model, t, s, log_scale, known != 0.0)
@@ -141,9 +141,14 @@ def _tapered_sums(
             weight = factor * (0.5 if j == 0 else 0.5 * math.erfc(15.0 * j / size - 9.4))
             value, slope = value + weight * model.terms[j, 0], slope + weight * model.terms[j, 1]
         wanted = slope if what == PDF else value
-        error, last = abs((wanted - last) / (known if known != 0.0 else wanted)), wanted
-        count, size = size, 2 * size
-    return value, slope, error
+        # Two-sided with even k, a part of the integrand does not oscillate. Richardson's step removes it.
+        limit = wanted + (wanted - last) / (2.0 ** min(model.k - 1.0, 60.0) - 1.0) if count else wanted
+        plain, extrapolated = abs(wanted - last), abs(limit - last_limit)
+        error = min(plain, extrapolated) / abs(known if known != 0.0 else wanted) - NOISE * abs(log_scale)
+        if error <= TOLERANCE or size == MOST_TERMS:
+            best = wanted if plain <= extrapolated else limit
+            return value if what == PDF else best, best if what == PDF else slope, max(error, 0.0)
+        count, size, last, last_limit = size, 2 * size, wanted, limit
 
 
 @jit

@@ -5,31 +5,51 @@ import math
 import numpy as np
 
 from ._compile import inlined, jit
-from ._elementary import log, mills_ratio
+from ._elementary import log_near, mills_ratio
 from ._lanes import Lanes, maximum, minimum, polynomial, splat, sqrt, where
 
 LOG_ROOT_TWO_PI = 0.5 * math.log(2.0 * math.pi)
 
-# r - t as a ratio of polynomials in r, where exp(-r²/2) is the tail beyond t: scripts/fit_normal_quantile.py.
+# Ratios of polynomials from scripts/fit_normal_rationals.py. The first is the tail beyond t, times
+# exp(t²/2). The second is r - t, where that tail is exp(-r²/2).
+TAIL_NUMERATOR = (
+    0.5,
+    0.6168662681427072,
+    0.36943459774633924,
+    0.1334800147571617,
+    0.030503898192648305,
+    0.004212958310339205,
+    0.00028300892095087,
+)
+TAIL_DENOMINATOR = (
+    1.0,
+    2.031617098765339,
+    1.8598650774915244,
+    1.001070877580182,
+    0.3451453288042208,
+    0.07717132822882064,
+    0.010560320442614153,
+    0.0007093981632059369,
+)
 GAP_NUMERATOR = (
-    2.964358115745135,
-    -8.445132445107504,
-    -36.906882071963665,
-    -13.664249546857505,
-    -1.3174412678444243,
-    -0.03753996481227078,
-    -0.0002508108411991295,
-    -6.157601604026539e-08,
+    2.986467017955275,
+    -7.096204862617987,
+    -34.15293656437262,
+    -12.853326595085642,
+    -1.2651388436219801,
+    -0.037015526544662954,
+    -0.0002543230044100983,
+    -6.414053261453049e-08,
 )
 GAP_DENOMINATOR = (
     1.0,
-    -0.5894930868930868,
-    -20.72728239555768,
-    -20.029734717964182,
-    -4.520382616731125,
-    -0.31831913443235343,
-    -0.006965001896761451,
-    -3.462425934216597e-05,
+    -0.10928148394300008,
+    -18.903206688025513,
+    -18.661855172118166,
+    -4.276249073054621,
+    -0.3074402571109744,
+    -0.006902118974187705,
+    -3.523274168971506e-05,
 )
 
 
@@ -61,8 +81,15 @@ def truncated_moments(t: float) -> tuple[float, float, float]:
 
 
 @inlined
+def scaled_tail(t: Lanes) -> Lanes:
+    """Return exp(t²/2) P(Z > t) to 1e-10, for t from 0 to 1e40, in half the time of `mills_ratio`."""
+    return polynomial(t, TAIL_NUMERATOR) / polynomial(t, TAIL_DENOMINATOR)
+
+
+@inlined
 def quantile(below: Lanes, above: Lanes) -> Lanes:
     """Return the point with these probabilities on its two sides, to 2e-9: enough for sampling."""
-    r = sqrt(-2.0 * log(maximum(minimum(below, above), 1e-300)))
+    tail = maximum(minimum(below, above), 1e-300)
+    r = sqrt(-2.0 * log_near(tail, tail - 1.0))
     size = r - polynomial(r, GAP_NUMERATOR) / polynomial(r, GAP_DENOMINATOR)
     return where(below < above, -size, size)

@@ -15,6 +15,7 @@ import numpy as np
 from .._arguments import Floats, Indices
 from ._chi_mixture import Outline, evaluate_point
 from ._compile import inlined, jit, kernel
+from ._double_double import _fused as fused
 from ._elementary import exp, expm1, log, log_near, mills_ratio
 from ._groups import COUNT, LOADING, SHIFT, SPREAD, survey
 from ._lanes import WIDTH, Lanes, bits, maximum, minimum, splat, store, where
@@ -38,6 +39,7 @@ from ._report import CDF, DECLINED, ERROR, PDF, SF
 
 # The table of the groups in play at a point has the same loading, spread and count, and these.
 ROOM, OTHER_ROOM = 2, 4  # c - shift, and c + shift if two-sided
+REST, OTHER_REST = 5, 6  # what rounding took from those of a small c
 
 TOLERANCE = 1e-12
 DEPTH = 31.0  # exp(-DEPTH) of the peak is far below the tolerance
@@ -77,10 +79,10 @@ def _scores(model: Model, g: int, left: float, z: Lanes) -> tuple[Lanes, Lanes]:
     """Return the room of a group at left + z to its nearer and its farther limit, in spreads."""
     a, scale = model.active[g, LOADING], 1.0 / model.active[g, SPREAD]
     # The fused product keeps every digit of a room that is tiny beside `left`.
-    u = ((model.active[g, ROOM] - a * splat(left)) - a * z) * scale
+    u = (fused(-a, left, model.active[g, ROOM]) + model.active[g, REST] - a * z) * scale
     if not model.two_sided:
         return u, u
-    v = ((model.active[g, OTHER_ROOM] + a * splat(left)) + a * z) * scale
+    v = (fused(a, left, model.active[g, OTHER_ROOM]) + model.active[g, OTHER_REST] + a * z) * scale
     return minimum(u, v), maximum(u, v)
 
 
@@ -198,10 +200,16 @@ def _density_at_bounds(model: Model, size: int, c: float, origin: float, low: fl
 
 
 @inlined
-def _activate(model: Model, size: int, g: int, room: float, other_room: float) -> int:
+def _activate(model: Model, size: int, g: int, base: float, offset: float, shift: float) -> int:
     for column in (LOADING, SPREAD, COUNT):
         model.active[size, column] = model.groups[g, column]
-    model.active[size, ROOM], model.active[size, OTHER_ROOM] = room, other_room
+    c, room, other_room = base + offset, (base - shift) + offset, (base + shift) + offset
+    small = abs(c) < 0.5 * abs(shift)
+    model.active[size, ROOM], model.active[size, REST] = room, small * (c - (room + shift))
+    model.active[size, OTHER_ROOM], model.active[size, OTHER_REST] = (
+        other_room,
+        small * (c - (other_room - shift)),
+    )
     return size + 1
 
 
@@ -217,8 +225,8 @@ def _lower(model: Model, what: int, base: float, offset: float) -> tuple[float, 
         origin, low, high = 0.5 * (model.below - model.above), -half, half
     for g in range(model.groups.shape[0]):
         if model.groups[g, COUNT] > 0.0 and model.groups[g, SPREAD] > 0.0:
-            shift, moved = model.groups[g, SHIFT], model.groups[g, LOADING] * origin
-            size = _activate(model, size, g, (base - shift) + offset - moved, (base + shift) + offset + moved)
+            shift = model.groups[g, SHIFT] + model.groups[g, LOADING] * origin
+            size = _activate(model, size, g, base, offset, shift)
     bounds = model.above > -np.inf or model.below > -np.inf
     log_edges = _density_at_bounds(model, size, c, origin, low, high)
     if model.symmetric:
@@ -285,7 +293,7 @@ def _upper(model: Model, what: int, base: float, offset: float) -> tuple[float, 
             elif a < 0.0:
                 sure_low = max(sure_low, (t + SURE * spread) / a)
         if matters:
-            size = _activate(model, size, g, room, other_room)
+            size = _activate(model, size, g, base, offset, shift)
     if sure_low >= sure_high:
         return -np.inf if what == PDF else 0.0, 0.0, -np.inf
     log_added_density = log_add(log_added_density, _density_at_bounds(model, size, c, 0.0, low, high))
@@ -351,7 +359,7 @@ def one_factor(
     what: int, x: Floats, rows: Indices, groups: Floats, df: Floats, two_sided: bool, report: Floats
 ) -> None:
     """Fill in the points of a report that are marked as declined. `groups` has a table for each member."""
-    active = np.empty((groups.shape[1], OTHER_ROOM + 1))
+    active = np.empty((groups.shape[1], OTHER_REST + 1))
     panels, nodes = np.empty((2, MOST_PANELS + 2, COLUMNS)), np.empty((2, 2 * NODES))
     for i in range(x.size):
         if report[ERROR, i] != DECLINED:

@@ -22,15 +22,27 @@ TOLERANCE = 1e-12
 DEPTH = 33.0  # the range of Z leaves out exp(-DEPTH) of the upper tail
 # So a lower tail is right to 1e-15 absolute, and must be above the first. The second is clear of underflow.
 LEAST_LOWER, LEAST_UPPER = 1e-3, 1e-200
-# The steps, in widths of the narrowest feature. At 1.5 times these, the sweeps first met an error of 1e-11.
-Z_STEP, S_STEP = 0.45, 0.4
+# The error estimate is cautious; with steps shortened by this factor it seldom asks for a second grid.
+MARGIN = 0.85
 # With finer steps or more nodes than these, the adaptive kernel is as fast.
-FINEST_Z_STEP, MOST_S_NODES = 0.01, 600
+FINEST_Z_STEP, MOST_S_NODES = 0.03, 400
 
 # Two frequencies just below the highest that the grid can show, sampled at the midpoints of 16 steps.
 WAVES = np.array(
     [wave(np.pi * n / 8 * (np.arange(WIDTH) + 0.5)) for n in (6, 7) for wave in (np.cos, np.sin)]
 ).ravel()
+
+
+@jit
+def _steps(log_count: float, reach: float, spread: float, df: float) -> tuple[float, float]:
+    """Return steps in Z and log S that resolve the sharpest feature, however little weight it has.
+
+    Each term is 1/step² for one feature alone, fitted to where its spectrum falls to 1e-12.
+    """
+    greatest = 1.4 + log_count * (1.3 + 0.95 * log_count)  # for the greatest of that many normals
+    place = reach / spread + math.sqrt(1.3 * log_count) + 0.7  # the c at which that greatest lies
+    in_z, in_s = 1.4 + greatest * (1.0 / spread**2 - 1.0), 4.0 * df + 55.0 + greatest * place**2
+    return MARGIN / math.sqrt(in_z), MARGIN / math.sqrt(in_s)
 
 
 @jit
@@ -88,18 +100,16 @@ def one_factor_grid(
         table, nu, report[ERROR, i] = groups[rows[i]], df[i], DECLINED
         coordinates, pivot, reach, spread, even = survey(table, two_sided)
         log_count = math.log(coordinates * (1 + two_sided))
-        # The greatest of many normals is narrower than one, by about this factor.
-        sharpness = math.sqrt(1.0 + 1.2 * log_count)
-        z_step = Z_STEP * spread / math.sqrt(spread**2 + (1.0 - spread**2) * sharpness**2)
-        s_step = S_STEP / math.sqrt(2.0 * nu + 8.0 + (sharpness * (sharpness + reach / spread)) ** 2)
+        z_step, s_step = _steps(log_count, reach, spread, nu)
+        negligible = 1e-14 / (1.0 + 1.0 / nu)  # the left tail of log S has a length of 1/df
         upper, log_peak = x[i] > pivot, log_chi_peak(nu) if nu < np.inf else 0.0
         for _ in range(4 if abs(x[i]) < 1e100 and (x[i] > 0.0 or not two_sided) else 0):
-            if not z_step > FINEST_Z_STEP:
+            if not z_step > (FINEST_Z_STEP if nu == np.inf else 3.0 * FINEST_Z_STEP):
                 break
             centre = -0.5 * math.log1p(x[i] * x[i] / nu) if upper == (x[i] > 0.0) and reach == 0.0 else 0.0
             # Each sum is kept by the index of Z modulo 16, and the wanted one by that of S too.
             tails, densities, by_s = splat(0.0), splat(0.0), splat(0.0)
-            j, direction, nodes, peak = 0, 1, 0, 0.0
+            j, direction, nodes, peak, tail_peak = 0, 1, 0, 0.0, 0.0
             while nodes < MOST_S_NODES:
                 s, weight, nodes = 1.0, z_step * (1 + even), nodes + 1
                 if nu < np.inf:
@@ -115,12 +125,14 @@ def one_factor_grid(
                     tail += normal * (outside if upper else inside)
                     density += normal * slope
                 tails, densities = tails + weight * tail, densities + (weight * s) * density
-                term = weight * (s * total(density) if what == PDF else total(tail))
+                tail_term = weight * total(tail)
+                term = weight * s * total(density) if what == PDF else tail_term
                 by_s += where(lane_numbers() == j % WIDTH, term, 0.0)
-                peak = max(peak, term)
-                if nu == np.inf or (term * (1.0 + 1.0 / nu) < 1e-14 * peak and direction < 0):
+                peak, tail_peak = max(peak, term), max(tail_peak, tail_term)
+                spent = term < negligible * peak and tail_term < negligible * tail_peak
+                if nu == np.inf or (spent and direction < 0):
                     break
-                if term < 1e-14 * peak and direction > 0:
+                if spent:
                     j, direction = 0, -1
                 j += direction
             value, density_value = total(tails), total(densities)

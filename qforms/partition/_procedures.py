@@ -112,12 +112,12 @@ class _Procedure(ABC):
         signs, margins = self._margins(means)
         if not signs.size:
             return 1.0
-        errors = np.empty(sizes.size)
+        correct = np.empty(sizes.size)
         step = max(1, MOST_COORDINATES // signs.size)  # bounds the memory
         for start in range(0, sizes.size, step):
             scores = _scores(sizes[start : start + step], margins, spread)
-            errors[start : start + step] = Equicoordinate(signs * math.sqrt(0.5), shift=-scores).cdf(0)
-        return min(1.0, float(weights @ errors))
+            correct[start : start + step] = Equicoordinate(signs * math.sqrt(0.5), shift=-scores).cdf(0)
+        return min(1.0, float(weights @ correct))
 
     def expected_sample_size(self, *, sigma: float | None = None) -> float:
         """Return the expected number of observations on each population. The means do not affect it."""
@@ -141,7 +141,7 @@ class _Procedure(ABC):
         """
         spread = self._spread(sigma)
         lower = _mistake(self.expected_sample_size(sigma=sigma), spread)
-        return Bounds(self.k * lower, self.k * self._misclassified_ceiling(spread))
+        return Bounds(self.k * lower, self.k * min(self._misclassified_ceiling(spread), 0.5))
 
     @property
     def _half_gap(self) -> float:

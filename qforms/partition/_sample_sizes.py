@@ -16,7 +16,7 @@ from ._constants import tong_h
 NEGLIGIBLE = 1e-16
 # Past this many sizes the two-stage probabilities vary so slowly that a sum is an integral to 1e-13.
 SUMMED_SIZES = 4096
-# The sequential probabilities sum to 1 within 1e-10 for k from 1 to 10,000; a miss beyond this is reported.
+# The sequential probabilities sum to 1 within 1e-10 for k from 1 to a million; a miss beyond this is reported.
 TOLERANCE = 1e-8
 
 
@@ -75,6 +75,10 @@ def sequential_sizes(P: float, k: int, spread: float) -> tuple[Floats, Floats]:
     and n. Its density there is the chi-square density, less that of the paths that stopped earlier.
     """
     sizes, df, boundary = stopping_boundary(P, k, spread)
+    below = special.chdtr(df, boundary)
+    # With many treatments the boundary outruns every path, so one that has met it stays below it.
+    if below[:-1] @ special.chdtrc(k + 1, np.maximum(np.diff(boundary), 0)) < 1e4 * NEGLIGIBLE:
+        return sizes, np.diff(np.maximum.accumulate(below), prepend=0)
     high = np.minimum(np.maximum.accumulate(boundary), special.chdtri(df, NEGLIGIBLE))
     low = np.clip(np.append(0, high[:-1]), special.chdtri(df, 1 - NEGLIGIBLE), None).clip(None, high)
     # Nodes spaced as sin² absorb the half-integer powers at both ends of a cell.
