@@ -4,7 +4,8 @@ Nothing here shares numerical code with the fast classes, so it can serve as a c
 """
 
 from ._doubly_noncentral_f import DoublyNoncentralF
+from ._equicoordinate import Equicoordinate
 from ._noncentral_chi2 import NoncentralChi2
 from ._quadratic_form import QuadraticForm
 
-__all__ = ["DoublyNoncentralF", "NoncentralChi2", "QuadraticForm"]
+__all__ = ["DoublyNoncentralF", "Equicoordinate", "NoncentralChi2", "QuadraticForm"]
