@@ -74,8 +74,10 @@ class Equicoordinate(Distribution):
         a, means = check.real("loadings", a), check.finite("shift", means)
         check.require("loadings", a, abs(a) <= 1, "from -1 to 1")
         check.require("shift", means, abs(means) <= MOST_SHIFT, f"within the limit of ±{MOST_SHIFT:g}")
-        flat = (np.broadcast_to(array, shape).reshape(-1, shape[-1]) for array in (a, means))
-        maximum = _few_enough("loadings and shift", OneFactor.from_coordinates(*flat, _sides(two_sided)))
+        flat_a, flat_means = (np.broadcast_to(array, shape).reshape(-1, shape[-1]) for array in (a, means))
+        maximum = _few_enough(
+            "loadings and shift", OneFactor.from_coordinates(flat_a, flat_means, _sides(two_sided))
+        )
         self._finish(maximum, shape[:-1], df, "", loadings=a, shift=means)
 
     @classmethod
@@ -289,9 +291,8 @@ class Equicoordinate(Distribution):
         return np.reshape(values, self._shape)
 
     def _sample(self, shape: tuple[int, ...], rng: np.random.Generator) -> Floats:
-        members, df = (
-            np.broadcast_to(a.reshape(self._shape), shape).ravel() for a in (self._members, self._df)
-        )
+        rows = np.broadcast_to(np.arange(self._df.size).reshape(self._shape), shape).ravel()
+        members, df = self._members[rows], self._df[rows]
         values, scaled = self._maximum.sample(members, rng), df < np.inf
         half = df[scaled] / 2
         # A gamma of small shape underflows, so it is drawn as a greater one times a power of a uniform.

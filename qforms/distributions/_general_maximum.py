@@ -270,7 +270,7 @@ class General(Maximum):
 
     @functools.cached_property
     def _sampled_moments(self) -> tuple[float, Floats, Floats]:
-        """Return the mean over a lattice, the moments about it, and their errors over the absolute moments."""
+        """Return the mean over a lattice, the moments about it, and their errors over absolute moments."""
         from scipy.special import ndtri
 
         (generator, shifts), rank = lattice(), self.root.shape[1]

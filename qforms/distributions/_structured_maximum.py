@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from typing import Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._accuracy import warn_inaccurate
 from .._arguments import Floats, Indices
@@ -180,7 +181,7 @@ class NegativelyCorrelated(Maximum):
         return _integrate_moments(self, row, order)
 
 
-def needs_negative_kernel(k: Floats, rho: Floats) -> Floats:
+def needs_negative_kernel(k: Floats, rho: Floats) -> NDArray[np.bool_]:
     # A smaller correlation changes no bit of any result, and its reciprocal could overflow.
     return (rho < -1e-100) & (k > 2)
 

@@ -139,7 +139,7 @@ def _draw_extreme(low: Lanes, high: Lanes, tilt: Lanes, w: Lanes) -> tuple[Lanes
 def _draw(
     low: Lanes, high: Lanes, bounded: bool, shift: float, w: Lanes, needed: bool
 ) -> tuple[Lanes, Lanes, Lanes]:
-    """Draw from N(shift, 1) within limits. Return the point if needed, and its weight as a factor and a log."""
+    """Draw from N(shift, 1) within limits. Return the point if `needed`, a weight and a log weight."""
     sign, below, z = splat(1.0), splat(0.0), splat(0.0)
     if bounded:  # mirror an interval in the upper tail, so that its probability does not cancel
         mirror = (low - shift) + (high - shift) > 0.0

@@ -15,7 +15,7 @@ import numpy as np
 from .._arguments import Floats, Indices
 from ._chi_mixture import Outline, evaluate_point
 from ._compile import inlined, jit, kernel
-from ._double_double import _fused as fused
+from ._double_double import add_product
 from ._elementary import exp, expm1, log, log_near, mills_ratio
 from ._groups import COUNT, LOADING, SHIFT, SPREAD, survey
 from ._lanes import WIDTH, Lanes, bits, maximum, minimum, splat, store, where
@@ -78,11 +78,13 @@ def _narrow_interval(u: Lanes, width: float) -> Lanes:
 def _scores(model: Model, g: int, left: float, z: Lanes) -> tuple[Lanes, Lanes]:
     """Return the room of a group at left + z to its nearer and its farther limit, in spreads."""
     a, scale = model.active[g, LOADING], 1.0 / model.active[g, SPREAD]
-    # The fused product keeps every digit of a room that is tiny beside `left`.
-    u = (fused(-a, left, model.active[g, ROOM]) + model.active[g, REST] - a * z) * scale
+    # Twice the precision keeps every digit of a room that is tiny beside `left`.
+    room, rest = add_product(model.active[g, ROOM], model.active[g, REST], -a, left)
+    u = ((room + rest) - a * z) * scale
     if not model.two_sided:
         return u, u
-    v = (fused(a, left, model.active[g, OTHER_ROOM]) + model.active[g, OTHER_REST] + a * z) * scale
+    room, rest = add_product(model.active[g, OTHER_ROOM], model.active[g, OTHER_REST], a, left)
+    v = ((room + rest) + a * z) * scale
     return minimum(u, v), maximum(u, v)
 
 

@@ -16,7 +16,7 @@ from ._constants import tong_h
 NEGLIGIBLE = 1e-16
 # Past this many sizes the two-stage probabilities vary so slowly that a sum is an integral to 1e-13.
 SUMMED_SIZES = 4096
-# The sequential probabilities sum to 1 within 1e-10 for k from 1 to a million; a miss beyond this is reported.
+# The sequential probabilities summed to 1 within 1e-11 in every trial. A miss beyond this is reported.
 TOLERANCE = 1e-8
 
 
