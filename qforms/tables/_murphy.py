@@ -37,6 +37,7 @@ KEY = (
 )
 # These distances give optimal error rates of 40, 30, 20, 10, 5 and 1 per cent.
 DELTAS = (0.5067, 1.0488, 1.6832, 2.5631, 3.2897, 4.6526)
+LARGEST_ALPHA = 1e20  # the limit of `error_rate`, which calls it the ratio
 POWERS_OF_TWO = (1, 2, 4, 8, 16, 32)
 ZERO_MEAN_GRID = {"alpha": (0.1, 0.5, 0.9), "p": (2, 8, 16, 32)}
 OPTIMAL_GRID = {"delta": DELTAS[1:4], "alpha": (0.1, 0.3, 0.5, 0.7, 0.9)}
@@ -46,7 +47,7 @@ SAMPLE_GRID = {"delta": DELTAS[1:4], "alpha": (0.1, 0.5, 0.9), "p": (3, 9), "n1,
 def _rate(quantity: str, *, delta: Any = 0, p: Any = 1, alpha: Any = 1, **sizes: Any) -> Floats:
     letter, kind, source = quantity.split("_")
     population = source if source == "mean" else int(source)
-    ratio = check.positive("alpha", alpha)
+    ratio = check.between("alpha", alpha, 1 / LARGEST_ALPHA, LARGEST_ALPHA)
     return discriminant.error_rate(
         RULES[letter], p=p, delta=delta, ratio=ratio, population=population, kind=kind, **sizes
     )

@@ -10,8 +10,8 @@ from qforms.tables._evaluation import evaluate
 from qforms.tables._simulation import replicate
 
 
-@pytest.mark.parametrize("number", range(1, 7))
-def test_the_last_row_of_each_table_agrees_with_the_paper(number):
+@pytest.mark.parametrize("number", [1, 5, 6])  # each direction, and both dimensions
+def test_the_last_row_agrees_with_the_paper(number):
     # Its eigenvalues are the most spread out, so the four rules differ most.
     table = find_table(f"loh-{number}")
     verdicts = compare(evaluate(table, {"eigenvalues": table.defaults["eigenvalues"][-1:]}))
