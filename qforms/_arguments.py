@@ -12,7 +12,7 @@ Indices: TypeAlias = NDArray[np.int64]
 Result: TypeAlias = Any  # a NumPy scalar for scalar input, and otherwise an array
 Seed: TypeAlias = int | np.random.SeedSequence | np.random.BitGenerator | np.random.Generator | None
 
-# Asymmetry, or a negative eigenvalue, below this fraction of the largest entry is taken for rounding.
+# Asymmetry, or a negative eigenvalue, below this on the scale of correlations is taken for rounding.
 MATRIX_ROUNDING = 1e-10
 
 
@@ -23,11 +23,16 @@ def numeric(name: str, value: ArrayLike) -> NDArray[Any]:
     except ValueError:
         raise ValueError(f"{name} must be a rectangular array of numbers, got {_brief(value)}") from None
     if array.dtype.kind == "O" and all(_is_real_object(item) for item in array.flat):
-        array = array.astype(np.float64)
+        try:
+            array = array.astype(np.float64)
+        except OverflowError:
+            raise ValueError(f"{name} must be within the range of a float, got {_brief(value)}") from None
     if array.dtype.kind not in "fiub":
         raise TypeError(f"{name} must be real numbers, got {_brief(value)}")
     if type(value) is not np.ndarray and hasattr(value, "_mask") and isinstance(value, np.ma.MaskedArray):
         return np.where(np.ma.getmaskarray(value), np.nan, array)
+    if array.ndim > 1 and isinstance(value, list | tuple) and any(hasattr(row, "_mask") for row in value):
+        return np.array([numeric(name, row) for row in value])
     return array
 
 
@@ -129,8 +134,10 @@ def symmetric(name: str, value: ArrayLike, size: int | None = None, *, most: int
     """As `square`, and symmetric up to rounding, which is averaged away."""
     array = square(name, value, size, most=most)
     half = array / 2
-    require(name, array, abs(half - half.T) <= MATRIX_ROUNDING * abs(half).max(initial=0), "symmetric")
-    return half + half.T
+    scales = np.sqrt(abs(half.diagonal()))
+    allowed = MATRIX_ROUNDING * np.maximum(np.outer(scales, scales), 1e-4 * abs(half).max(initial=0))
+    require(name, array, abs(half - half.T) <= allowed, "symmetric")
+    return np.where(array == array.T, array, half + half.T)
 
 
 def _is_real_object(item: object) -> bool:

@@ -197,7 +197,8 @@ class Distribution(ABC):
         if check.common_shape(size=shape, batch=self._shape) != shape:
             raise ValueError(f"size must end with the shape of the batch, {self._shape}, got {shape}")
         refuse_too_many("size", shape)
-        return np.asarray(self._sample(shape, np.random.default_rng(rng)), dtype=np.float64)[()]
+        with np.errstate(over="ignore"):
+            return np.asarray(self._sample(shape, np.random.default_rng(rng)), dtype=np.float64)[()]
 
     def to_scipy(self) -> Any:
         """Return the distribution as one of SciPy's own, made by `scipy.stats.make_distribution`.

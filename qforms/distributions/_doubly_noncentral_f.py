@@ -179,9 +179,11 @@ class DoublyNoncentralF(ScalarFamily):
         return guess, guess * spread
 
     def _moment(self, order: int, central: bool, standardized: bool = False) -> Floats:
+        from mpmath import MPContext
+
         from ._f_moments import f_moment
 
-        each = np.vectorize(partial(f_moment, order, central, standardized), otypes=[np.float64])
+        each = np.vectorize(partial(f_moment, MPContext(), order, central, standardized), otypes=[np.float64])
         with np.errstate(all="ignore"):
             return each(self.dfn, self.dfd, self.ncn, self.ncd)
 

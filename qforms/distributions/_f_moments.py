@@ -3,8 +3,6 @@
 import math
 from typing import Any
 
-import mpmath
-
 from ._cumulants import chi2_cumulant, moments_from
 
 # From this mean on, the binomial series about the mean gives 30 digits, and Kummer's function is slow.
@@ -12,12 +10,18 @@ LARGE_MEAN = 4000
 
 
 def f_moment(
-    order: int, central: bool, standardized: bool, dfn: float, dfd: float, ncn: float, ncd: float
+    context: Any,
+    order: int,
+    central: bool,
+    standardized: bool,
+    dfn: float,
+    dfd: float,
+    ncn: float,
+    ncd: float,
 ) -> float:
-    """Return one moment. It is infinite unless dfd > 2 order, and NaN if its centre or scale is."""
+    """Return one moment, using an mpmath context. It is infinite unless dfd > 2 order, and NaN if its centre or scale is."""
     if dfd <= 2 * order:
         return math.nan if (standardized and dfd <= 4) or (central and dfd <= 2 and order > 2) else math.inf
-    context = mpmath.MPContext()
     context.dps = 30 + (order * int(1 + math.log10(1 + min(max(dfn, ncn), max(dfd, ncd)))) if central else 0)
     n, d, n_shift, d_shift = map(context.mpf, (dfn, dfd, ncn, ncd))
     above = moments_from([chi2_cumulant(r, n, n_shift) for r in range(1, order + 1)])

@@ -6,12 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import linalg
 
 from .. import _arguments as check
 from .._arguments import MATRIX_ROUNDING, Floats
 from ..kernels._report import EPSILON
+from ._eigen import eigen, rounding, size_after
 
-LARGEST_ORDER = 20_000
+LARGEST_ORDER = 10_000
+FARTHEST_MEAN = 1e150  # in standard deviations, so that a noncentrality is a float
+OUT_OF_RANGE = "the matrices, mean and cov together overflow or underflow a float: rescale them"
 
 
 class Normal(NamedTuple):
@@ -22,15 +26,11 @@ class Normal(NamedTuple):
     offset: Floats
 
 
-class Quadratic(NamedTuple):
-    """y' matrix y + linear' y + constant. Rounding has blurred the matrix by `noise`, and so on."""
+class Bordered(NamedTuple):
+    """The form u' matrix u, where u is y followed by a 1, and the size of each entry as in `_eigen`."""
 
     matrix: Floats
-    linear: Floats
-    constant: float
-    noise: float
-    linear_noise: float
-    constant_noise: float
+    size: Floats
 
 
 class Diagonal(NamedTuple):
@@ -43,83 +43,86 @@ class Diagonal(NamedTuple):
     residue: float
 
 
-def rounding(order: int) -> float:
-    """Return how large a true 0 eigenvalue may come out, as a share of the largest."""
-    return 4 * max(order, 16) * EPSILON
+def semidefinite_root(name: str, matrix: Floats) -> tuple[Floats, float]:
+    """Return F with FF' = matrix and independent columns, and the noise that a negative eigenvalue shows.
 
-
-def is_diagonal(matrix: Floats) -> bool:
-    return bool(np.count_nonzero(matrix) == np.count_nonzero(matrix.diagonal()))
-
-
-def eigen(matrix: Floats, noise: float) -> tuple[Floats, Floats]:
-    """Return the eigenvalues, with those that rounding could explain set to 0, and the eigenvectors."""
-    if is_diagonal(matrix):
-        values, vectors = matrix.diagonal().copy(), np.eye(len(matrix))
-    else:
-        values, vectors = np.linalg.eigh(matrix)
-        noise = max(noise, rounding(len(matrix)) * abs(values).max())
-    values[abs(values) <= noise] = 0.0
-    return values, vectors
-
-
-def require_semidefinite(name: str, matrix: Floats, least: float, greatest: float) -> None:
-    if least < -MATRIX_ROUNDING * greatest:
-        lowest = np.linalg.eigvalsh(matrix)[0]
-        raise ValueError(f"{name} must be positive semidefinite, got an eigenvalue of {lowest:.6g}")
-
-
-def standardize(mean: ArrayLike | None, cov: ArrayLike | None, order: int) -> Normal:
-    """Check a mean and a covariance, which may be singular, and factor them."""
-    centre = np.zeros(order) if mean is None else check.vector("mean", mean, order)
-    if cov is None:
-        return Normal(None, centre, np.zeros(order))
-    matrix = check.symmetric("cov", cov, order)
-    variances = matrix.diagonal()
-    require_semidefinite("cov", matrix, variances.min(initial=0), variances.max(initial=0))
-    # The rank is judged on the correlations, so that it does not depend on the units of the coordinates,
-    # unless a variance is itself rounding noise, which makes its correlations meaningless.
-    largest = math.sqrt(variances.max(initial=0)) or 1.0
-    for scales in (np.sqrt(np.where(variances > 0, variances, largest**2)), np.full(order, largest)):
-        values, vectors = eigen(matrix / scales / scales[:, None], 0.0)
-        if values.min(initial=0) >= -MATRIX_ROUNDING * values.max(initial=0):
-            break
-    require_semidefinite("cov", matrix, values.min(initial=0), values.max(initial=0))
-    kept = values > 0
-    factor = scales[:, None] * vectors[:, kept] * np.sqrt(values[kept])
-    along = (centre / scales) @ vectors
-    whitened = along[kept] / np.sqrt(values[kept])
-    # A mean that is far out along a direction of little variance stays in the offset: carried as a
-    # noncentrality, it would multiply the rounding error of a tiny eigenvalue.
-    lengths = abs(factor).max(axis=0, initial=0)
-    whitened[(abs(whitened) > 30) & (lengths < 0.01 * lengths.max(initial=0))] = 0.0
-    along[np.flatnonzero(kept)[whitened != 0]] = 0.0
-    along[
-        ~kept
-        & (abs(along) <= rounding(order) * abs(centre / scales).max(initial=0))
-        & (not is_diagonal(matrix))
-    ] = 0.0
-    return Normal(factor, whitened, scales * (vectors @ along))
-
-
-def substitute(matrix: Floats, b: Floats, c: float, normal: Normal) -> Quadratic:
-    """Write x' matrix x + b'x + c in terms of y."""
-    matrix = matrix / 2 + matrix.T / 2
-    factor, offset, eps = normal.factor, normal.offset, rounding(len(matrix))
-    with np.errstate(all="ignore"):
-        linear, linear_size = 2 * (matrix @ offset) + b, 2 * (abs(matrix) @ abs(offset)) + abs(b)
-        constant, constant_size = offset @ (matrix @ offset + b) + c, abs(offset) @ linear_size + abs(c)
-        noise = 0.0
-        if factor is not None:
-            if not is_diagonal(matrix) or np.count_nonzero(factor) > factor.shape[1]:
-                noise = eps * ((abs(matrix) @ abs(factor)) * abs(factor)).sum(axis=0).max(initial=0)
-            matrix = factor.T @ matrix @ factor
-            linear, linear_size = linear @ factor, linear_size @ abs(factor)
-    if not (np.isfinite(matrix).all() and np.isfinite(linear_size).all() and np.isfinite(constant_size)):
-        raise ValueError("the matrix, mean and cov together overflow a float: rescale them")
-    return Quadratic(
-        matrix, linear, float(constant), noise, eps * linear_size.max(initial=0), eps * float(constant_size)
+    Rank and sign are judged on the correlations, so that the units of the coordinates do not matter, unless
+    a diagonal entry is itself rounding noise.
+    """
+    diagonal, order = matrix.diagonal(), len(matrix)
+    largest = math.sqrt(abs(matrix).max(initial=0)) or 1.0
+    own, common = np.sqrt(np.where(diagonal > 0, diagonal, largest**2)), np.full(order, largest)
+    for scales, allowed in ((own, MATRIX_ROUNDING), (common, rounding(order))):
+        if scales is own and (diagonal.min(initial=0) < 0 or matrix[diagonal == 0].any()):
+            continue
+        with np.errstate(over="ignore"):
+            values, vectors = np.linalg.eigh(np.clip(matrix / scales / scales[:, None], -2, 2))
+        greatest = values.max(initial=0) or 1.0
+        noise = -values.min(initial=0) / greatest
+        if noise <= allowed:
+            kept = values > max(rounding(order) / 4, 10 * noise) * greatest
+            return scales[:, None] * vectors[:, kept] * np.sqrt(values[kept]), noise
+    raise ValueError(
+        f"{name} must be positive semidefinite, got an eigenvalue of {eigen(matrix)[0].min():.6g}"
     )
+
+
+def standardize(mean: ArrayLike | None, cov: ArrayLike | None, coupling: Floats, linear: Floats) -> Normal:
+    """Check a mean and a covariance, which may be singular, and factor them to suit a form.
+
+    `coupling` holds the sizes of the form's quadratic coefficients, and `linear` is its linear part.
+    """
+    order, coupling = linear.size, np.maximum(coupling, coupling.T)
+    centre = np.zeros(order) if mean is None else check.vector("mean", mean, order)
+    centre[~coupling.any(axis=0) & (linear == 0)] = 0.0  # a mean that is not used could only leak
+    normal = Normal(None, centre, np.zeros(order))
+    if cov is not None:
+        root = semidefinite_root("cov", check.symmetric("cov", cov, order))[0]
+        normal = _triangular(root, centre, coupling) if root.size else Normal(root, np.zeros(0), centre)
+    if not abs(normal.mean).max(initial=0) <= FARTHEST_MEAN:
+        raise ValueError(f"mean must lie within the limit of {FARTHEST_MEAN:g} standard deviations from 0")
+    return normal
+
+
+def _triangular(root: Floats, centre: Floats, coupling: Floats) -> Normal:
+    """Turn the root into a Cholesky factor, pivoted so that the coordinates' parts in the form fall in size.
+
+    A large part then never mixes into the column of a small one.
+    """
+    (order, rank), lengths = root.shape, np.hypot.reduce(root, axis=1)
+    directions = root / np.where(lengths > 0, lengths, 1.0)[:, None]
+    # The pivots must be well apart in direction, whatever their sizes.
+    chosen = linalg.qr(directions.T, mode="r", pivoting=True)[1][:rank]
+    roots = np.sqrt(lengths / lengths.max())
+    parts = roots * (np.sqrt(coupling) * roots).max(axis=1)
+    parts = np.maximum(parts / (parts.max() or 1.0), 1e-300)
+    turn, _, pivots = linalg.qr((directions * parts[:, None])[chosen].T, pivoting=True)
+    chosen, factor = chosen[pivots], root @ turn
+    factor[abs(factor) <= EPSILON * lengths[:, None]] = 0.0
+    factor[chosen] = np.tril(factor[chosen])
+    with np.errstate(all="ignore"):
+        whitened = linalg.solve_triangular(factor[chosen], centre[chosen], lower=True)
+        offset = centre - factor @ whitened
+        offset[abs(offset) <= rounding(order) * (abs(centre) + lengths * abs(whitened).max())] = 0.0
+    offset[chosen] = 0.0
+    return Normal(factor, whitened, offset)
+
+
+def substitute(matrix: Floats, b: Floats, c: float, normal: Normal) -> Bordered:
+    """Write x' matrix x + b'x + c in terms of y."""
+    whole = np.block([[matrix / 2 + matrix.T / 2, b[:, None] / 2], [b / 2, c]])
+    size = abs(whole)
+    with np.errstate(all="ignore"):
+        if normal.factor is not None:
+            turn = linalg.block_diag(normal.factor, 1.0)
+            turn[:-1, -1] = normal.offset
+            vanishes = not size[turn.any(axis=1)][:, turn.any(axis=1)].any()
+            whole, size = turn.T @ whole @ turn, size_after(size, turn)
+            if size.max() < 1e-290 and not vanishes:
+                raise ValueError(OUT_OF_RANGE)
+        if not np.isfinite(abs(whole).sum(axis=0)).all() or not np.isfinite(size).all():
+            raise ValueError(OUT_OF_RANGE)
+    return Bordered(whole, size)
 
 
 def complete_squares(weights: Floats, mean: Floats, linear: Floats, constant: float) -> Diagonal:
@@ -128,29 +131,27 @@ def complete_squares(weights: Floats, mean: Floats, linear: Floats, constant: fl
     flat = abs(weights) <= EPSILON / 16 * abs(linear)
     with np.errstate(all="ignore"):
         nc = np.where(flat, 0.0, (mean + linear / (2 * weights)) ** 2)
-    check.require("the noncentrality from mean", nc, nc < np.inf, "finite")
+        sigma = math.hypot(*(linear + 2 * weights * mean)[flat])
     # A tiny weight beside a linear term gives a huge nc, which loc must cancel to its last bit.
-    loc = Fraction(constant)
+    exact = Fraction(constant)
     for j in np.flatnonzero(linear):
         w, m = Fraction(weights[j]), Fraction(mean[j])
-        loc += (w * m + Fraction(linear[j])) * m - w * Fraction(nc[j])
-    return Diagonal(
-        np.where(flat, 0.0, weights),
-        nc,
-        math.hypot(*(linear + 2 * weights * mean)[flat]),
-        float(loc),
-        float(loc - Fraction(float(loc))),
-    )
+        exact += (w * m + Fraction(linear[j])) * m - w * Fraction(nc[j])
+    if abs(exact) > 1e308:
+        raise ValueError(OUT_OF_RANGE)
+    loc = float(exact)
+    return Diagonal(np.where(flat, 0.0, weights), nc, sigma, loc, float(exact - Fraction(loc)))
 
 
-def diagonalize(quadratic: Quadratic, mean: Floats) -> Diagonal:
-    weights, vectors = eigen(quadratic.matrix, quadratic.noise)
-    linear = quadratic.linear @ vectors
-    linear[(weights == 0) & (abs(linear) <= quadratic.linear_noise) & (not is_diagonal(quadratic.matrix))] = (
-        0.0
-    )
-    form = complete_squares(weights, mean @ vectors, linear, quadratic.constant)
-    kept = form.weights != 0
+def diagonalize(form: Bordered, mean: Floats) -> Diagonal:
+    n = mean.size
+    noise = rounding(n) * form.size
+    weights, vectors = eigen(form.matrix[:n, :n], noise[:n, :n])
+    linear = 2 * form.matrix[n, :n] @ vectors
+    linear[(weights == 0) & (abs(linear) <= 2 * noise[n, :n] @ abs(vectors))] = 0.0
+    found = complete_squares(weights, mean @ vectors, linear, form.matrix[n, n])
+    kept, loc, residue = found.weights != 0, found.loc, found.residue
     # A perfect square that was given multiplied out starts at exactly 0.
-    loc, residue = (0.0, 0.0) if abs(form.loc) <= quadratic.constant_noise else (form.loc, form.residue)
-    return Diagonal(form.weights[kept], form.nc[kept], form.sigma, loc, residue)
+    if abs(loc) <= min(noise[n, n], 1e-12 * abs(weights).max(initial=0)):
+        loc = residue = 0.0
+    return Diagonal(found.weights[kept], found.nc[kept], found.sigma, loc, residue)

@@ -97,6 +97,10 @@ class NoncentralChi2(ScalarFamily):
             df=check.positive("df", df),
         )
 
+    def std(self) -> Result:
+        """Return the standard deviation."""
+        return 2 * np.hypot(np.sqrt(self.df / 2), np.sqrt(self.nc))
+
     def _evaluate(self, what: int, x: Floats, rows: Indices, report: Floats) -> None:
         self._cascade([self._by_closed_form, self._by_series, self._by_contour], what, x, rows, report)
 

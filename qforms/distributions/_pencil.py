@@ -1,27 +1,27 @@
-"""The two forms of a ratio, in the basis where the denominator is diagonal and every true zero is exact."""
+"""The two forms of a ratio, in a basis where one of them is diagonal and every true zero is exact."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
+from numpy.typing import ArrayLike
 
 from .._arguments import Floats
-from ._matrices import Normal, Quadratic, eigen, is_diagonal, require_semidefinite, rounding, substitute
+from ._eigen import eigen, is_diagonal, rounding, size_after
+from ._matrices import Bordered, semidefinite_root, standardize, substitute
 
 
 class Pencil(NamedTuple):
     """The ratio 2**octave (u' above u) / (u' below u), where u is N(mean, I) followed by a 1.
 
-    The greatest entry of each matrix is near 1.
+    The greatest size in each form is near 1.
     """
 
-    above: Floats
-    below: Floats
+    above: Bordered
+    below: Bordered
     mean: Floats
     octave: int
-    norm: float  # of `above`
-    commuting: bool  # both matrices are diagonal
+    commuting: bool = False  # both matrices are diagonal
 
 
 class Reach(NamedTuple):
@@ -32,92 +32,112 @@ class Reach(NamedTuple):
     tail_index: float
 
 
-def make_pencil(A: Floats, B: Floats, normal: Normal) -> Pencil:
-    own = np.linalg.eigvalsh(B / 2 + B.T / 2)
-    require_semidefinite("B", B / 2 + B.T / 2, own.min(initial=0), own.max(initial=0))
-    (above, above_noise, above_octave), (below, below_noise, below_octave) = (
-        _bordered(substitute(matrix, np.zeros(len(A)), 0.0, normal)) for matrix in (A, B)
-    )
-    n = normal.mean.size
-    # A negative eigenvalue of B shows how much noise the positive ones carry.
-    values, basis = eigen(
-        below[:n, :n], max(below_noise, -10 * own.min(initial=0) / (own.max(initial=0) or 1))
-    )
-    if not is_diagonal(below[:n, :n]) and values.min() <= 0 and np.any((values > 0) & (values < 0.01)):
-        # B's small eigenvalues blur its null space. The part that A shares is sharper in the two together.
-        _, sizes, directions = np.linalg.svd(np.vstack([above[:, :n], below[:, :n]]), full_matrices=False)
-        span = directions[sizes > rounding(n) * sizes[0]].T
-        values, basis = eigen(span.T @ below[:n, :n] @ span, below_noise)
-        basis = span @ basis
+def make_pencil(A: Floats, B: Floats, mean: ArrayLike | None, cov: ArrayLike | None) -> Pencil:
+    """Return the pencil in the basis where the denominator is diagonal."""
+    B = B / 2 + B.T / 2
+    shown_noise = semidefinite_root("B", B)[1]
+    firsts = [math.frexp(abs(matrix).max(initial=0))[1] for matrix in (A, B)]
+    A, B, zeros = np.ldexp(A, -firsts[0]), np.ldexp(B, -firsts[1]), np.zeros(len(A))
+    normal = standardize(mean, cov, abs(A) + abs(B), zeros)
+    forms, octaves = [], []
+    for matrix, first in zip((A, B), firsts, strict=True):
+        form = substitute(matrix, zeros, 0.0, normal)
+        second = math.frexp(form.size.max())[1]
+        forms.append(Bordered(np.ldexp(form.matrix, -second), np.ldexp(form.size, -second)))
+        octaves.append(first + second)
+    pencil, n = Pencil(forms[0], forms[1], normal.mean, octaves[0] - octaves[1]), normal.mean.size
+
+    tolerance = max(rounding(n), 10 * n * shown_noise)
+    values, basis = eigen(pencil.below.matrix[:n, :n], tolerance * pencil.below.size[:n, :n])
     order = np.argsort(values, kind="stable")
     values, basis = np.maximum(values[order], 0.0), basis[:, order]
-    if not values.any() and not below[n, n] > 0:
-        raise ValueError("B must not be zero wherever x can lie, got x'Bx = 0 with probability 1")
-
-    exact = is_diagonal(above) and is_diagonal(below)
-    norm = abs(np.linalg.eigvalsh(above)).max()
-    noise = above_noise if exact else max(above_noise, rounding(n) * norm)
     # Among equal eigenvalues of B the basis is free, and is spent on A. If they commute, A ends up diagonal.
-    breaks = np.flatnonzero(np.diff(values) > rounding(n) * values[1:]) + 1
-    for cluster in np.split(np.arange(values.size), breaks):
-        if cluster.size > 1 and not exact:
+    breaks = np.flatnonzero(np.diff(values) > rounding(n) / 4 * values[1:]) + 1
+    for cluster in np.split(np.arange(n), breaks):
+        if cluster.size > 1:
             part = basis[:, cluster]
-            basis[:, cluster] = part @ np.linalg.eigh(part.T @ above[:n, :n] @ part)[1]
-    turn = linalg.block_diag(basis, 1.0)
-    above = turn.T @ above @ turn
-    above = np.where(abs(above + above.T) <= 2 * noise, 0.0, (above + above.T) / 2)
-    border, below = below[n] @ turn, np.diag([*values, 0.0])
-    border[:-1][(values == 0) & (abs(border[:-1]) <= rounding(n))] = 0.0
-    below[-1] = below[:, -1] = border
-    used = np.append(above[:-1].any(axis=1) | below[:-1].any(axis=1), True)
-    above, below, mean = above[used][:, used], below[used][:, used], (normal.mean @ basis)[used[:-1]]
-    commuting = is_diagonal(above) and is_diagonal(below)
-    return Pencil(above, below, mean, above_octave - below_octave, norm, commuting)
+            basis[:, cluster] = part @ eigen(part.T @ pencil.above.matrix[:n, :n] @ part)[1]
+    above, below, centre, octave, _ = _turned(pencil, _without_common_null_space(pencil, values, basis))
+    below.matrix[:-1, :-1] = np.diag(values[n - centre.size :])
+    below.size[:-1, :-1] = np.diag(np.where(below.matrix.diagonal() > 0, below.size.diagonal(), 0.0)[:-1])
+    if not below.matrix.diagonal().max() > 0:
+        raise ValueError("B must not be zero wherever x can lie, got x'Bx = 0 with probability 1")
+    return Pencil(above, below, centre, octave, is_diagonal(above.matrix) and is_diagonal(below.matrix))
 
 
-def _bordered(form: Quadratic) -> tuple[Floats, float, int]:
-    """Return the form as one matrix over 2**octave, its noise, and the octave."""
-    linear = np.where(abs(form.linear) <= form.linear_noise, 0.0, form.linear / 2)
-    constant = 0.0 if abs(form.constant) <= form.constant_noise else form.constant
-    matrix = np.block([[form.matrix, linear[:, None]], [linear, constant]])
-    octave = math.frexp(abs(matrix).max())[1]
-    return np.ldexp(matrix, -octave), math.ldexp(form.noise, -octave), octave
+def _without_common_null_space(pencil: Pencil, values: Floats, basis: Floats) -> Floats:
+    """Drop the directions that neither form sees. `values` are B's eigenvalues, with the zeros first."""
+    null, (matrix, size) = basis[:, values == 0], pencil.above
+    if not null.size:
+        return basis
+    # A small eigenvalue of B blurs its null space by the ratio of its size to its value.
+    seen = basis[:, values > 0]
+    blur = np.max(size_after(pencil.below.size[:-1, :-1], seen).diagonal() / values[values > 0], initial=1)
+    noise = rounding(values.size) * min(blur, 1e4) * np.hypot.reduce(size[:, :-1] @ abs(null), axis=0)
+    return np.hstack([null[:, np.hypot.reduce(matrix[:, :-1] @ null, axis=0) > noise], seen])
 
 
-def complete_denominator(pencil: Pencil) -> tuple[Floats, Floats, Floats]:
+def _turned(pencil: Pencil, basis: Floats) -> Pencil:
+    """Return the pencil in another orthonormal basis, with the entries that are only noise set to 0."""
+    turn = np.zeros((len(basis) + 1, basis.shape[1] + 1))
+    turn[:-1, :-1], turn[-1, -1] = basis, 1.0
+    above, below = (_congruent(form, turn) for form in pencil[:2])
+    return Pencil(above, below, pencil.mean @ basis, pencil.octave)
+
+
+def _congruent(form: Bordered, turn: Floats) -> Bordered:
+    matrix, size = turn.T @ form.matrix @ turn, size_after(form.size, turn)
+    matrix = (matrix + matrix.T) / 2
+    zero = abs(matrix) <= rounding(len(turn)) * size
+    return Bordered(np.where(zero, 0.0, matrix), np.where(zero, 0.0, size))
+
+
+def numerators_pencil(pencil: Pencil) -> Pencil:
+    """Return the pencil in the basis where a singular numerator is diagonal. That suits a ratio near 0."""
+    n, (matrix, size) = pencil.mean.size, pencil.above
+    if pencil.commuting:
+        return pencil
+    values, basis = eigen(matrix[:n, :n], rounding(n) * size[:n, :n])
+    if values.all():
+        return pencil
+    turned = _turned(pencil, basis)
+    turned.above.matrix[:n, :n] = np.diag(values)
+    turned.above.size[:n, :n] = np.diag(np.where(values != 0, turned.above.size.diagonal()[:n], 0.0))
+    return turned
+
+
+def complete_denominator(pencil: Pencil) -> tuple[Bordered, Floats, Floats]:
     """Return `above`, the diagonal of `below` and the mean, shifted so that `below` has no linear part."""
-    above, below, mean, *_ = pencil
+    below, n = pencil.below.matrix, pencil.mean.size
     values = below.diagonal().copy()
-    if not below[-1, :-1].any():
-        return above, values, mean
-    shift = np.divide(below[-1, :-1], values[:-1], out=np.zeros(mean.size), where=values[:-1] > 0)
-    rest = values[-1] - shift @ below[-1, :-1]
-    values[-1] = rest if rest > rounding(mean.size) * values[-1] else 0.0
-    turn = np.eye(values.size)
-    turn[:-1, -1] = -shift
-    shifted = turn.T @ above @ turn
-    shifted[abs(shifted) <= rounding(mean.size) * (abs(turn.T) @ abs(above) @ abs(turn))] = 0.0
-    return shifted, values, mean + shift
+    if not below[n, :n].any():
+        return pencil.above, values, pencil.mean
+    shift = np.divide(below[n, :n], values[:n], out=np.zeros(n), where=values[:n] > 0)
+    turn = np.eye(n + 1)
+    turn[:n, n] = -shift
+    values[n] = max(_congruent(pencil.below, turn).matrix[n, n], 0.0)
+    return _congruent(pencil.above, turn), values, pencil.mean + shift
 
 
 def reach_of(pencil: Pencil) -> Reach:
-    above, values, _ = complete_denominator(pencil)
-    seen = values > 0
+    (above, size), values, _ = complete_denominator(pencil)
+    seen, noise = values > 0, rounding(values.size) * size
     # Where the denominator is 0, the numerator's own value decides first, and then its slope.
-    own, vectors = eigen(above[np.ix_(~seen, ~seen)], 0.0)
-    slopes = above[np.ix_(seen, ~seen)] @ vectors
-    sloped = bool(np.any(abs(slopes[:, own == 0]) > rounding(values.size)))
+    own, vectors = eigen(above[~seen][:, ~seen], noise[~seen][:, ~seen])
+    slopes, slope_noise = above[seen][:, ~seen] @ vectors, noise[seen][:, ~seen] @ abs(vectors)
+    sloped = bool(np.any((abs(slopes) > slope_noise)[:, own == 0]))
     rank = int(np.count_nonzero(values))
     tail_index = math.inf if seen[-1] else rank / 2 if own.any() else rank if sloped else math.inf
     if sloped or own.min(initial=0) < 0 < own.max(initial=0):
         return Reach(-math.inf, math.inf, tail_index)
-    coupling = slopes[:, own != 0]
-    reduced = above[np.ix_(seen, seen)] - (coupling / own[own != 0]) @ coupling.T
-    if is_diagonal(reduced):
-        ends = reduced.diagonal() / values[seen]
+    # The finite ends are eigenvalues of the numerator, taken where it is stationary in the unseen coordinates.
+    turn = np.zeros((values.size, rank))
+    turn[seen] = np.diag(1 / np.sqrt(values[seen]))
+    turn[~seen] = -(vectors[:, own != 0] / own[own != 0]) @ slopes[:, own != 0].T @ turn[seen]
+    if pencil.commuting:
+        ends = above.diagonal()[seen] / values[seen]
     else:
-        ends = np.linalg.eigvalsh(reduced / np.sqrt(values[seen]) / np.sqrt(values[seen])[:, None])
-        ends[abs(ends) <= rounding(rank) * abs(above).max() / values.max()] = 0.0
+        ends = eigen(turn.T @ above @ turn, size_after(noise, turn))[0]
     low, high = ends.min(), ends.max()
     if high - low <= rounding(rank) * abs(high):
         low = high = np.median(ends)

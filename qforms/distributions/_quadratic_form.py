@@ -92,7 +92,7 @@ class QuadraticForm(FormDistribution):
         matrix = check.square("A", A, most=LARGEST_ORDER)
         linear = np.zeros(len(matrix)) if b is None else check.vector("b", b, len(matrix))
         constant = check.scalar("c", check.finite("c", c))
-        normal = standardize(mean, cov, len(matrix))
+        normal = standardize(mean, cov, abs(matrix), linear)
         form = diagonalize(substitute(matrix, linear, constant, normal), normal.mean)
         made = cls(form.weights, 1, form.nc, form.sigma, form.loc)
         if form.nc.max(initial=0) > 100:
@@ -180,7 +180,8 @@ class QuadraticForm(FormDistribution):
         for r in range(2, order + 1):
             owners = np.repeat(np.arange(mean.size), np.diff(forms.starts))
             weights, df, nc = (np.resize(values, owners.size) for values in forms[:3])
-            parts = np.ldexp(weights, -exponent[owners]) ** r * chi2_cumulant(r, df, nc)
+            scaled = np.ldexp(weights, -exponent[owners])
+            parts = scaled ** (r - 2) * (scaled * (scaled * chi2_cumulant(r, df, nc)))
             normal = np.ldexp(forms.sigma, -exponent) ** 2 if r == 2 else 0.0
             cumulants.append(np.bincount(owners, parts, mean.size) + normal)
         return cumulants, exponent

@@ -55,7 +55,8 @@ def search(
     with np.errstate(all="ignore"):
         state[roots.POINT] = np.fmin(np.fmax(guess, np.nextafter(low, high)), np.nextafter(high, low))
     state[roots.TARGET], state[roots.SCALE], state[roots.LOW], state[roots.HIGH] = log_tail, scale, low, high
-    state[roots.END], state[roots.OUTCOME] = high if upper else low, np.inf
+    state[roots.END], state[roots.STALLS] = high if upper else low, 0.0
+    state[roots.BEST_MISS] = state[roots.OUTCOME] = np.inf
     active = np.arange(rows.size)
     for _ in range(MOST_STEPS):
         report = np.empty((FIELDS, active.size))

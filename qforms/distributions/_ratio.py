@@ -12,12 +12,11 @@ from ..kernels._forms import Forms
 from ..kernels._report import CDF, CONDITIONING, ERROR, LOG_DENSITY, LOG_VALUE, PDF, SF, conditioning_of
 from ._describe import describe
 from ._forms import FormDistribution, evaluate_forms, smaller_tail
-from ._matrices import standardize
-from ._pencil import Pencil, Reach, make_pencil, reach_of
+from ._pencil import Reach, make_pencil, numerators_pencil, reach_of
 from ._quantiles import rough_deviate
 from ._ratio_density import log_ratio_density
 from ._ratio_moments import ratio_moment
-from ._slices import Slices, error_from, slices_at
+from ._slices import Pencils, Slices, error_from, slices_at
 
 LARGEST_ORDER = 5000
 
@@ -53,10 +52,10 @@ class QuadraticFormRatio(FormDistribution):
     """
 
     __module__ = "qforms"
-    _rtol = 1e-10  # an eigenvalue is known only to the last place of the largest
+    _rtol = 1e-10  # rounding the matrices blurs the eigenvalues
     _heavy_tails = True
     _given: dict[str, Any]
-    _pencil: Pencil
+    _pencils: Pencils
     _reach: Reach
 
     def __init__(
@@ -64,7 +63,7 @@ class QuadraticFormRatio(FormDistribution):
     ) -> None:
         above = check.square("A", A, most=LARGEST_ORDER)
         below = check.square("B", B, len(above))
-        pencil = make_pencil(above, below, standardize(mean, cov, len(above)))
+        pencil = make_pencil(above, below, mean, cov)
         given = {
             name: check.real(name, value)
             for name, value in (("mean", mean), ("cov", cov))
@@ -73,7 +72,7 @@ class QuadraticFormRatio(FormDistribution):
         n = pencil.mean.size
         vars(self).update(
             _given={"A": above, "B": below, **given},
-            _pencil=pencil,
+            _pencils=(pencil, numerators_pencil(pencil)),
             _reach=reach_of(pencil),
             _microseconds=2.0 + 0.1 * n if pencil.commuting else 100.0 + 0.1 * n**2,
         )
@@ -88,7 +87,7 @@ class QuadraticFormRatio(FormDistribution):
         """Return the slices at x, and where to take them. Outside the support that gives the limit."""
         low, high, _ = self._reach
         inside = (x > low) & (x < high)
-        slices = slices_at(self._pencil, np.where(inside, x, 0.0))
+        slices = slices_at(self._pencils, np.where(inside, x, 0.0))
         return slices, np.select([inside, x >= high, x <= low], [-slices.residue, np.inf, -np.inf], np.nan)
 
     def _as_forms(self, x: Floats, rows: Indices) -> tuple[Forms, Floats, Indices]:
@@ -105,16 +104,16 @@ class QuadraticFormRatio(FormDistribution):
             share = np.ones(x.size)
             for i in range(x.size):
                 report[LOG_VALUE, i], report[ERROR, i] = log_ratio_density(
-                    self._pencil, self._reach, x[i], side[i]
+                    self._pencils, self._reach, x[i], side[i]
                 )
                 report[CONDITIONING, i] = conditioning_of(report[LOG_VALUE, i])
         share = np.where(np.isfinite(points), share, 0.0)
         # Rounding rD is no worse than rounding r, so it is no ground to warn.
-        for field, blur in ((ERROR, 2 * slices.blur), (CONDITIONING, 16 * slices.point_blur)):
-            report[field] += share * error_from(blur, self._pencil, slices, side, log_tail)
+        for field, blur in ((ERROR, 4 * slices.blur), (CONDITIONING, 32 * slices.point_blur)):
+            report[field] += share * error_from(blur, self._pencils[0].mean, slices, side, log_tail)
 
     def _start(self, upper: bool, log_tail: Floats, rows: Indices) -> tuple[Floats, Floats]:
-        above, below, mean, octave, *_ = self._pencil
+        (above, _), (below, _), mean, octave, _ = self._pencils[0]
         u = np.append(mean, 1.0)
         size = np.trace(below[:-1, :-1]) + u @ below @ u
         centre = (np.trace(above[:-1, :-1]) + u @ above @ u) / size
@@ -133,12 +132,14 @@ class QuadraticFormRatio(FormDistribution):
             if (central and tail_index <= 1 and order > 2) or (order % 2 and -low == high == np.inf):
                 return np.nan
             return -np.inf if order % 2 and low == -np.inf else np.inf
-        centre = ratio_moment(self._pencil, 1, 0.0) if central else 0.0
+        pencil, centre = self._pencils[0], 0.0
+        for _ in range(2 if central else 0):  # the second pass finds the mean to its last place
+            centre += ratio_moment(pencil, 1, centre)
         with np.errstate(over="ignore"):
-            return float(np.ldexp(ratio_moment(self._pencil, order, centre), order * self._pencil.octave))
+            return float(np.ldexp(ratio_moment(pencil, order, centre), order * pencil.octave))
 
     def _sample(self, shape: tuple[int, ...], rng: np.random.Generator) -> Floats:
-        above, below, mean, octave, *_ = self._pencil
+        (above, _), (below, _), mean, octave, _ = self._pencils[0]
         draws, block = np.empty(math.prod(shape)), 2**18 // len(above)
         for start in range(0, draws.size, block):
             u = np.ones((min(block, draws.size - start), len(above)))

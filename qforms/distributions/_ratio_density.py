@@ -9,28 +9,28 @@ from ..kernels._descent import ratio_density
 from ..kernels._forms import Forms
 from ..kernels._lanes import WIDTH
 from ..kernels._report import EPSILON, FIELDS, LOG_TWO, LOG_VALUE, PDF
+from ._eigen import rounding
 from ._forms import evaluate_forms
-from ._matrices import complete_squares, rounding
-from ._pencil import Pencil, Reach
-from ._slices import eigenform, multipliers
+from ._matrices import complete_squares
+from ._pencil import Reach
+from ._slices import Pencils, eigenform, multipliers
 
 
-def log_ratio_density(pencil: Pencil, reach: Reach, r: float, side: float) -> tuple[float, float]:
+def log_ratio_density(pencils: Pencils, reach: Reach, r: float, side: float) -> tuple[float, float]:
     """Return the log density at r and its relative error. `side` is +1 if the upper tail is the smaller."""
     low, high, _ = reach
     if not (low <= r <= high and abs(r) < np.inf) or low == high:
         return (np.nan if math.isnan(r) else np.inf if r == low == high else -np.inf), 0.0
-    n = pencil.mean.size
-    first, second = (multiplier.item() for multiplier in multipliers(pencil, np.array([r])))
-    log_scale = math.log(first) - pencil.octave * LOG_TWO
-    weights, vectors, linear, constant, _ = eigenform(pencil, first, second)
+    first, second = (multiplier.item() for multiplier in multipliers(pencils[0], np.array([r])))
+    pencil, weights, vectors, linear, constant = eigenform(pencils, first, second)
+    n, log_scale = weights.size, math.log(first) - pencil.octave * LOG_TWO
     if r in (low, high):
-        weights[abs(weights) <= rounding(n) * (first * pencil.norm + abs(second))] = 0.0
+        weights[abs(weights) <= rounding(n) * (first + abs(second))] = 0.0
     mean = pencil.mean @ vectors
     form = complete_squares(weights, mean, linear, constant)
     turn = np.eye(n + 1)
     turn[:n, :n] = vectors
-    matrix = turn.T @ pencil.below @ turn
+    matrix = turn.T @ pencil.below.matrix @ turn
 
     # Where the form's density at 0 is a limit and not an integral, each square of nonzero weight is 0.
     flat = form.weights == 0
@@ -38,11 +38,11 @@ def log_ratio_density(pencil: Pencil, reach: Reach, r: float, side: float) -> tu
     pinned = matrix.diagonal()[:n][flat].sum() + u @ matrix @ u
     if r in (low, high) or (form.sigma == form.loc == 0 and np.count_nonzero(~flat) <= 2 and pinned > 0):
         report, zero = np.empty((FIELDS, 1)), np.zeros(1)
-        forms = Forms(form.weights, np.ones(1), form.nc, np.array([0, n]), zero, zero)
+        forms = Forms(form.weights, np.ones(1), form.nc, np.array([0, n]), zero, zero + form.loc)
         evaluate_forms(PDF, forms, zero, np.zeros(1, np.int64), report)
         return (report[LOG_VALUE, 0] + math.log(pinned) + log_scale if pinned > 0 else -np.inf), 0.0
 
-    central = not (mean.any() or linear.any() or pencil.below[n].any())
+    central = not (mean.any() or linear.any() or pencil.below.matrix[n].any())
     diagonal, scratch = matrix.diagonal()[:n].copy(), np.empty((2, (n + 1) * WIDTH))
     denominator = Denominator(diagonal, matrix[:0] if central else matrix, mean, linear, scratch)
     point = -form.loc, -form.residue

@@ -6,24 +6,25 @@ import numpy as np
 
 from .._arguments import Floats
 from ..kernels._forms import Forms
-from ..kernels._jacobi import jacobi_rotations
 from ..kernels._report import EPSILON
+from ._eigen import eigen, size_after
 from ._matrices import complete_squares
 from ._pencil import Pencil
 
-# If rD outweighs N by this much and D is as far from full rank, LAPACK would lose that factor in accuracy.
-GRADED_FROM = 256
-MOST_SWEEPS = 60  # Jacobi's method converges quadratically, in under 10
+# The pencils in the denominator's basis and in the numerator's.
+Pencils = tuple[Pencil, Pencil]
+
+HIGHEST_OCTAVE = 990
 
 
 class Eigenform(NamedTuple):
-    """One slice in its eigenbasis."""
+    """One slice in its eigenbasis, and the pencil that it was cut from."""
 
+    pencil: Pencil
     weights: Floats
     vectors: Floats
     linear: Floats
     constant: float
-    relative: bool  # the small weights keep their relative accuracy
 
 
 class Slices(NamedTuple):
@@ -34,7 +35,7 @@ class Slices(NamedTuple):
     sigma: Floats
     loc: Floats
     residue: Floats
-    blur: Floats  # eps times this is the error of a weight, from rounding N
+    blur: Floats  # eps times this is the error of each weight and then of loc, from rounding N
     point_blur: Floats  # and from rounding rD
 
     def forms(self) -> Forms:
@@ -43,61 +44,55 @@ class Slices(NamedTuple):
 
 
 def multipliers(pencil: Pencil, r: Floats) -> tuple[Floats, Floats]:
-    """Return the multipliers of the pencil's two matrices that give N - rD and lie evenly about 1."""
+    """Return the multipliers of the two matrices that give N - rD. The lesser is near 1 if range allows."""
     mantissa, octave = np.frexp(r)
-    apart = np.where(r == 0, 0, np.clip(octave - pencil.octave, -1900, 1900))
-    return np.ldexp(1.0, -(apart // 2)), np.ldexp(mantissa, apart - apart // 2)
+    apart = np.where(r == 0, 0, np.clip(octave - pencil.octave, -2 * HIGHEST_OCTAVE, 2 * HIGHEST_OCTAVE))
+    greater = np.minimum(abs(apart), HIGHEST_OCTAVE)
+    return np.ldexp(1.0, greater - np.maximum(apart, 0)), np.ldexp(mantissa, greater + np.minimum(apart, 0))
 
 
-def eigenform(pencil: Pencil, first: float, second: float) -> Eigenform:
-    """Diagonalise ``first * pencil.above - second * pencil.below``."""
-    whole, n = first * pencil.above - second * pencil.below, pencil.mean.size
-    matrix, least = whole[:n, :n].copy(), pencil.below.diagonal()[:n].min(initial=1)
-    relative = pencil.commuting or (abs(second) > GRADED_FROM * first and least * GRADED_FROM < 1)
-    if relative:
-        turned = np.eye(n)
-        for _ in range(MOST_SWEEPS):
-            if not sum(jacobi_rotations(matrix, turned, row) for row in range(n)):
-                break
-        weights, vectors = matrix.diagonal().copy(), turned.T
-    else:
-        weights, vectors = np.linalg.eigh(matrix)
-    return Eigenform(weights, vectors, 2 * whole[n, :n] @ vectors, whole[n, n], relative)
+def eigenform(pencils: Pencils, first: float, second: float) -> Eigenform:
+    """Diagonalise `first` times the numerator less `second` times the denominator."""
+    # The greater of the two must have exact zeros, or its rounding would swamp the other.
+    pencil = pencils[int(first > abs(second))]
+    whole, n = first * pencil.above.matrix - second * pencil.below.matrix, pencil.mean.size
+    weights, vectors = eigen(whole[:n, :n])
+    return Eigenform(pencil, weights, vectors, 2 * whole[n, :n] @ vectors, whole[n, n])
 
 
-def slices_at(pencil: Pencil, r: Floats) -> Slices:
-    above, below, mean = pencil.above, pencil.below, pencil.mean
-    firsts, seconds = multipliers(pencil, r)
-    if pencil.commuting:
-        kept, taken = np.outer(firsts, above.diagonal()), np.outer(seconds, below.diagonal())
-        zeros, whole = np.zeros(r.size), kept - taken
-        loc = whole[:, -1].copy()
-        return Slices(whole[:, :-1], mean**2, zeros, loc, zeros, abs(kept[:, :-1]), abs(taken[:, :-1]))
+def slices_at(pencils: Pencils, r: Floats) -> Slices:
+    above, below, mean, _, commuting = pencils[0]
+    firsts, seconds = multipliers(pencils[0], r)
+    if commuting:
+        whole = np.outer(firsts, above.matrix.diagonal()) - np.outer(seconds, below.matrix.diagonal())
+        blurs = np.outer(firsts, above.size.diagonal()), np.outer(abs(seconds), below.size.diagonal())
+        return Slices(whole[:, :-1], mean**2, np.zeros(r.size), whole[:, -1].copy(), np.zeros(r.size), *blurs)
     parts = []
     for first, second in zip(firsts, seconds, strict=True):
-        weights, vectors, linear, constant, relative = eigenform(pencil, first, second)
-        blur, point_blur = np.full(mean.size, pencil.norm), np.ones(mean.size)
-        if relative:
-            blur = (abs(vectors) * (abs(above[:-1, :-1]) @ abs(vectors))).sum(axis=0)
-            point_blur = below.diagonal()[:-1] @ vectors**2
-        form = complete_squares(weights, mean @ vectors, linear, constant)
-        parts.append((*form, first * blur, abs(second) * point_blur))
+        pencil, weights, vectors, linear, constant = eigenform(pencils, first, second)
+        form = complete_squares(weights, pencil.mean @ vectors, linear, constant)
+        turn = np.eye(mean.size + 1)
+        turn[:-1, :-1] = vectors
+        blur, point_blur = (size_after(each.size, turn).diagonal() for each in pencil[:2])
+        # The decomposition's own error is a few places of each weight.
+        parts.append((*form, first * blur, abs(second) * point_blur + abs(np.append(weights, 0.0))))
     return Slices(*map(np.array, zip(*parts, strict=True)))
 
 
-def error_from(blur: Floats, pencil: Pencil, slices: Slices, side: Floats, log_tail: Floats) -> Floats:
+def error_from(blur: Floats, mean: Floats, slices: Slices, side: Floats, log_tail: Floats) -> Floats:
     """Estimate what a blur of the weights does, relatively, to the tails on these sides (+1 is upper)."""
-    weights = slices.weights
-    if not weights.size:
-        return np.zeros(side.size)
+    parts = np.column_stack([slices.weights, slices.loc])
     # An nc that comes of a linear term is cancelled by loc, and does not move with its weight.
-    nc = np.minimum(slices.nc, pencil.mean @ pencil.mean)
-    lead = np.arange(side.size), np.argmax(side[:, None] * weights, axis=1)
+    nc, depth = np.minimum(slices.nc, mean @ mean), np.minimum(-log_tail, 1e100)
     with np.errstate(all="ignore"):
-        # Near an end of the support, the tail goes as a power of the last weight of its sign.
-        power = weights.shape[1] / 2 + np.minimum(-log_tail, nc.sum(axis=-1))
+        # Near an end of the support, the tail goes as a power of the last part of its sign.
+        lead = (
+            np.arange(side.size),
+            np.argmax(np.where(blur + abs(parts) > 0, side[:, None] * parts, -np.inf), axis=1),
+        )
+        power = parts.shape[1] / 2 + np.minimum(depth, nc.sum(axis=-1))
+        near_end = blur[lead] / np.maximum(abs(parts[lead]), slices.sigma) * power
         # Elsewhere, a weight times its nc shifts the form.
-        spread = np.hypot(np.hypot.reduce(weights * np.sqrt(2 + 4 * slices.nc), axis=1), slices.sigma)
-        shift = (blur * nc).sum(axis=1) / spread
-        error = EPSILON * (blur[lead] / abs(weights[lead]) * power + shift * np.sqrt(1 - 2 * log_tail))
-    return np.where(np.isfinite(error), error, 0.0)
+        spread = np.hypot(np.hypot.reduce(slices.weights * np.sqrt(2 + 4 * slices.nc), axis=1), slices.sigma)
+        shift = (blur[:, :-1] / spread[:, None] * nc).sum(axis=1) * np.sqrt(1 + 2 * depth)
+        return EPSILON * np.nan_to_num(near_end + shift, posinf=1e300)

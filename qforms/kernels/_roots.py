@@ -9,8 +9,11 @@ from ._compile import jit, kernel
 from ._report import CONDITIONING, EPSILON, ERROR, LOG_DENSITY, LOG_VALUE
 
 # The rows of the state of a search.
-POINT, TARGET, SCALE, END, LOW, HIGH, LAST_POINT, LAST_MISS, STALLS, OUTCOME = range(10)
-STATE_ROWS = 10
+POINT, TARGET, SCALE, END, LOW, HIGH, LAST_POINT, LAST_MISS, BEST_MISS, STALLS, OUTCOME = range(11)
+STATE_ROWS = 11
+
+# A step stalls unless it halves the least miss so far, and this. From the third, every second stall bisects.
+FAR = 1e4
 
 LARGEST = float(np.finfo(np.float64).max)
 SMALLEST = 5e-324
@@ -75,16 +78,18 @@ def advance(
         log_rate = report[LOG_DENSITY, i] - report[LOG_VALUE, i] if abs(miss) < 1e12 else np.nan
         new = _propose(side, heavy, state, k, miss, log_rate)
         inside = low <= new <= high and abs(new) < np.inf
-        found = abs(miss) <= EPSILON * (4.0 * abs(target) + 50.0) + min(error, rtol) or (
-            inside and abs(miss) < 1e-9 and miss * miss < 1e-15 * abs(last_miss)
-        )
+        # Once Newton's steps converge quadratically, the last one needs no check.
+        converged = inside and abs(log_rate) < np.inf and miss * miss < 1e-15 * abs(last_miss) < 1e-18
+        found = converged or abs(miss) <= EPSILON * (4.0 * abs(target) + 50.0) + min(error, rtol)
         if found:
-            new = new if inside and (abs(log_rate) < np.inf or abs(miss) < 0.1 * abs(last_miss)) else x
+            new = new if converged else x
         else:
-            state[STALLS, k] = state[STALLS, k] + 1.0 if abs(miss) > 0.5 * abs(last_miss) else 0.0
+            gained = abs(miss) < 0.5 * min(state[BEST_MISS, k], FAR)
+            state[STALLS, k] = 0.0 if gained else state[STALLS, k] + 1.0
+            state[BEST_MISS, k] = min(state[BEST_MISS, k], abs(miss))
             if new == x:
                 new = np.nextafter(x, high if low == x else low)
-            if not low < new < high or state[STALLS, k] >= 3.0:
+            if not low < new < high or (state[STALLS, k] >= 3.0 and state[STALLS, k] % 2.0 == 1.0):
                 new = _halfway(low, high)
             if not low < new < high:
                 # No float is left between. Beside an end, finite or not, the root is that end.

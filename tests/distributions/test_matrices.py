@@ -76,6 +76,31 @@ def test_a_square_multiplied_out_starts_at_zero():
     )
 
 
+@pytest.mark.parametrize("step", [1e-2, 1e-7, 1e-30])
+@pytest.mark.parametrize("graded", ["cov", "A"])
+def test_graded_scales_keep_their_small_eigenvalues(graded, step):
+    rng = np.random.default_rng(2)
+    half, root, units = rng.normal(size=(4, 6)), rng.normal(size=(4, 6)), step ** np.array([2, 0, 3, 1])
+    A, cov, mean = half @ half.T, root @ root.T, rng.normal(size=4)
+    if graded == "cov":
+        cov, mean = cov * np.outer(units, units), mean * units
+    else:
+        A = A * np.outer(units, units)
+    with mpmath.workdps(250):
+        factor = mpmath.cholesky(mpmath.matrix(cov))
+        values, vectors = mpmath.eigsy(factor.T * mpmath.matrix(A) * factor)
+        means = vectors.T * mpmath.lu_solve(factor, mpmath.matrix(mean))
+    expected = QuadraticForm(list(map(float, values)), nc=[float(m**2) for m in means])
+    x = expected.weights * 0.7
+    assert_allclose(QuadraticForm.from_matrix(A, mean, cov).logcdf(x), expected.logcdf(x), rtol=0, atol=1e-11)
+
+
+def test_a_large_mean_neither_leaks_nor_hides_a_constant():
+    unused = QuadraticForm.from_matrix(np.diag([1, 0]), [1, 1e20], [[2, 1], [1, 2]])
+    assert unused.sf(9) == pytest.approx(stats.ncx2.sf(4.5, 1, 0.5), rel=1e-11)
+    assert QuadraticForm.from_matrix([[1]], [1e7], b=[-2e7], c=1e14 + 1).support() == (1, np.inf)
+
+
 def test_a_zero_covariance_is_a_point_mass():
     assert QuadraticForm.from_matrix(np.eye(2), [1, 2], np.zeros((2, 2)), c=1).support() == (6, 6)
 
@@ -90,9 +115,16 @@ def test_a_zero_covariance_is_a_point_mass():
         ({"c": [1, 2]}, "c must be a single number"),
         ({"cov": [[1, 2], [2, 1]]}, "cov must be positive semidefinite, got an eigenvalue of -1"),
         ({"cov": [[1, 0], [0, -1e-3]]}, "cov must be positive semidefinite"),
+        ({"cov": [[1e12, 0], [0, -1]]}, "cov must be positive semidefinite, got an eigenvalue of -1"),
+        ({"A": np.eye(3), "cov": [[1e12, 0, 0], [0, 1, 2], [0, 2, 1]]}, "cov must be positive semidefinite"),
+        ({"A": np.eye(3), "cov": [[1e12, 0, 0], [0, 1, 0.9], [0, 0, 1]]}, "cov must be symmetric"),
+        ({"A": np.full((2, 2), 1.5e308)}, "overflow"),
+        ({"A": np.eye(2) * 1e-200, "cov": np.eye(2) * 1e-200}, "underflow"),
+        ({"A": np.eye(2) * 1e290, "b": [1e300, 1e300]}, "overflow"),
+        ({"mean": [1e200, 0]}, "mean must lie within the limit"),
         ({"cov": [[1, 0.5], [0, 1]]}, "cov must be symmetric"),
         ({"A": np.eye(2) * 1e300, "cov": np.eye(2) * 1e300}, "overflow"),
-        ({"A": np.broadcast_to(1.0, (10**5, 10**5))}, "limit of 20,000"),
+        ({"A": np.broadcast_to(1.0, (10**5, 10**5))}, "limit of 10,000"),
     ],
 )
 def test_bad_input(arguments, message):

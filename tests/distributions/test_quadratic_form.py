@@ -68,6 +68,14 @@ def test_one_term_at_any_magnitude(df, weight):
         assert form.logpdf(x) == pytest.approx(float(log_pdf), rel=4e-15, abs=1e-11)
 
 
+def test_quantiles_beside_a_cliff():
+    rng = np.random.default_rng(0)
+    batch = QuadraticForm([1], 10 ** rng.uniform(-1.3, 0.3, (2000, 1)), sigma=10 ** rng.uniform(-30, 0, 2000))
+    for form in (batch, QuadraticForm([1], 1e-11, sigma=1e-18), QuadraticForm([5e-7, -2e-12], [0.2, 1])):
+        for q in (1e-10, 0.2, 0.5):
+            assert_allclose(form.cdf(form.ppf(q)), q, rtol=1e-11)
+
+
 def test_a_hopeless_case_warns_once_and_stays_a_probability():
     form = QuadraticForm([1, -1], df=[1e-149, 1e-70], nc=[0.15, 0.5])
     with pytest.warns(AccuracyWarning, match="estimated relative error") as caught:
@@ -176,6 +184,8 @@ def test_kinds_of_input(method):
             r"weights must be finite, got inf at index \(1, 0\)",
         ),
         ({"weights": [[1], [2, np.nan]]}, ValueError, r"weights\[1\] must be finite, got nan at index 1"),
+        ({"weights": [np.ma.array([1, 2], mask=[0, 1]), [1, 3]]}, ValueError, r"nan at index \(0, 1\)"),
+        ({"weights": [1], "nc": 10**400}, ValueError, "nc must be within the range of a float"),
         ({"weights": [1j]}, TypeError, "weights must be real"),
         ({"weights": "abc"}, TypeError, "weights must be real numbers, got 'abc'"),
         ({"weights": None}, TypeError, "weights must be real"),

@@ -99,10 +99,32 @@ def test_proportional_matrices_give_a_point_mass():
     assert_allclose([*ratio.support(), ratio.median(), ratio.mean()], 3)
 
 
-def test_it_warns_where_the_eigenvalues_cannot_resolve_the_tail():
-    ratio = QuadraticFormRatio(np.outer([1, 2, 3], [1, 2, 3]), np.diag([1, 2, 5]))
+def test_a_singular_numerator_keeps_the_tail_at_zero():
+    """With t = x2/x1, a Cauchy variable, the ratio is 1/(2 + 2t + 2t^2)."""
+    ratio, r = QuadraticFormRatio([[1, 0], [0, 0]], [[2, 1], [1, 2]]), np.array([1e-200, 1e-20, 1e-6, 0.3])
+    half_width = np.sqrt(1 / (2 * r) - 0.75)
+    assert ratio.support()[0] == 0
+    assert_allclose(
+        ratio.cdf(r), stats.cauchy.sf(half_width - 0.5) + stats.cauchy.sf(half_width + 0.5), rtol=1e-11
+    )
+
+
+@pytest.mark.parametrize("variance", [1e-6, 1e-14, 1e-60])
+def test_a_graded_covariance(variance):
+    """With t = x2/x1, a scaled Cauchy variable, the ratio is 2 + 2t/(1 + t^2)."""
+    ratio, t = (
+        QuadraticFormRatio([[2, 1], [1, 2]], np.eye(2), cov=np.diag([1, variance])),
+        stats.cauchy(scale=variance**0.5),
+    )
+    assert_allclose(ratio.support(), [1, 3], rtol=1e-14)
+    assert_allclose(ratio.sf(2.8), t.sf(0.5) - t.sf(2), rtol=1e-11)
+
+
+def test_it_warns_where_rounding_the_matrices_decides_the_tail():
+    turn = stats.ortho_group.rvs(3, random_state=0)
+    ratio = QuadraticFormRatio(turn @ np.diag([1e-10, 1, 2]) @ turn.T, np.eye(3))
     with pytest.warns(AccuracyWarning):
-        ratio.cdf(1e-13)
+        ratio.cdf(2e-10)
 
 
 @pytest.mark.parametrize(
