@@ -49,6 +49,7 @@ def eigen(matrix: Floats, noise: Floats | None = None) -> tuple[Floats, Floats]:
 
 
 def _refined(matrix: Floats) -> tuple[Floats, Floats]:
+    matrix = matrix / 2 + matrix.T / 2
     values, vectors = np.linalg.eigh(matrix)
     small = abs(values) < SMALL * abs(values).max()
     if not small.any():
@@ -62,7 +63,6 @@ def _refined(matrix: Floats) -> tuple[Floats, Floats]:
         if not 0 < abs(leak).max() < SMALL * before:
             break
         before = abs(leak).max()
-    block = rest.T @ (matrix @ rest)
-    values[small], turn = _refined(block / 2 + block.T / 2)
+    values[small], turn = _refined(rest.T @ (matrix @ rest))
     vectors[:, small], vectors[:, ~small] = rest @ turn, large - rest @ (rest.T @ large)
     return values, vectors

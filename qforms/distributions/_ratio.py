@@ -19,6 +19,8 @@ from ._ratio_moments import ratio_moment
 from ._slices import Pencils, Slices, error_from, slices_at
 
 LARGEST_ORDER = 5000
+# What the last places of A do to a tail is the problem's own conditioning. Past this it still gets a warning.
+FAR_FROM_DETERMINED = 1e-7
 
 
 class QuadraticFormRatio(FormDistribution):
@@ -52,7 +54,6 @@ class QuadraticFormRatio(FormDistribution):
     """
 
     __module__ = "qforms"
-    _rtol = 1e-10  # rounding the matrices blurs the eigenvalues
     _heavy_tails = True
     _given: dict[str, Any]
     _pencils: Pencils
@@ -108,9 +109,12 @@ class QuadraticFormRatio(FormDistribution):
                 )
                 report[CONDITIONING, i] = conditioning_of(report[LOG_VALUE, i])
         share = np.where(np.isfinite(points), share, 0.0)
-        # Rounding rD is no worse than rounding r, so it is no ground to warn.
-        for field, blur in ((ERROR, 4 * slices.blur), (CONDITIONING, 32 * slices.point_blur)):
-            report[field] += share * error_from(blur, self._pencils[0].mean, slices, side, log_tail)
+        mean = self._pencils[0].mean
+        from_above = share * error_from(4 * slices.blur, mean, slices, side, log_tail)
+        report[ERROR] += np.where(from_above > FAR_FROM_DETERMINED, from_above, 0.0)
+        report[CONDITIONING] += np.where(from_above > FAR_FROM_DETERMINED, 0.0, from_above)
+        # Rounding rD is no worse than rounding r.
+        report[CONDITIONING] += share * error_from(32 * slices.point_blur, mean, slices, side, log_tail)
 
     def _start(self, upper: bool, log_tail: Floats, rows: Indices) -> tuple[Floats, Floats]:
         (above, _), (below, _), mean, octave, _ = self._pencils[0]

@@ -91,7 +91,7 @@ def error_from(blur: Floats, mean: Floats, slices: Slices, side: Floats, log_tai
             np.argmax(np.where(blur + abs(parts) > 0, side[:, None] * parts, -np.inf), axis=1),
         )
         power = parts.shape[1] / 2 + np.minimum(depth, nc.sum(axis=-1))
-        near_end = blur[lead] / np.maximum(abs(parts[lead]), slices.sigma) * power
+        near_end = (blur[lead] + blur[:, -1]) / np.maximum(abs(parts[lead]), slices.sigma) * power
         # Elsewhere, a weight times its nc shifts the form.
         spread = np.hypot(np.hypot.reduce(slices.weights * np.sqrt(2 + 4 * slices.nc), axis=1), slices.sigma)
         shift = (blur[:, :-1] / spread[:, None] * nc).sum(axis=1) * np.sqrt(1 + 2 * depth)
