@@ -2,7 +2,7 @@
 
 LAPACK gives every eigenvalue to the last place of the largest. That would lose a coordinate that is merely
 measured in small units, and could not tell it from a true 0. So each matrix comes with its `size`, entry by
-entry: the size of the numbers that were added up to make that entry, to which its rounding error is in proportion.
+entry: the size of the numbers that were added up to make the entry, which sets its rounding error.
 """
 
 import numpy as np

@@ -19,7 +19,7 @@ def f_moment(
     ncn: float,
     ncd: float,
 ) -> float:
-    """Return one moment, using an mpmath context. It is infinite unless dfd > 2 order, and NaN if its centre or scale is."""
+    """Return one moment: infinite unless dfd > 2 order, and NaN if its centre or scale is infinite."""
     if dfd <= 2 * order:
         return math.nan if (standardized and dfd <= 4) or (central and dfd <= 2 and order > 2) else math.inf
     context.dps = 30 + (order * int(1 + math.log10(1 + min(max(dfn, ncn), max(dfd, ncd)))) if central else 0)

@@ -15,6 +15,9 @@ from ._eigen import eigen, rounding, size_after
 
 LARGEST_ORDER = 10_000
 FARTHEST_MEAN = 1e150  # in standard deviations, so that a noncentrality is a float
+# A tiny weight beside a linear term gives a huge nc. From here on, loc cancels it as rounded, which keeps the
+# centre of the distribution in place; below, loc is the parabola's vertex, which keeps the end in place.
+HUGE_NC = 1e4
 OUT_OF_RANGE = "the matrices, mean and cov together overflow or underflow a float: rescale them"
 
 
@@ -111,7 +114,7 @@ def _triangular(root: Floats, centre: Floats, coupling: Floats) -> Normal:
 def substitute(matrix: Floats, b: Floats, c: float, normal: Normal) -> Bordered:
     """Write x' matrix x + b'x + c in terms of y."""
     whole = np.block([[matrix / 2 + matrix.T / 2, b[:, None] / 2], [b / 2, c]])
-    size = abs(whole)
+    size: Floats = abs(whole)
     with np.errstate(all="ignore"):
         if normal.factor is not None:
             turn = linalg.block_diag(normal.factor, 1.0)
@@ -132,11 +135,13 @@ def complete_squares(weights: Floats, mean: Floats, linear: Floats, constant: fl
     with np.errstate(all="ignore"):
         nc = np.where(flat, 0.0, (mean + linear / (2 * weights)) ** 2)
         sigma = math.hypot(*(linear + 2 * weights * mean)[flat])
-    # A tiny weight beside a linear term gives a huge nc, which loc must cancel to its last bit.
     exact = Fraction(constant)
     for j in np.flatnonzero(linear):
-        w, m = Fraction(weights[j]), Fraction(mean[j])
-        exact += (w * m + Fraction(linear[j])) * m - w * Fraction(nc[j])
+        w, m, slope = Fraction(weights[j]), Fraction(mean[j]), Fraction(linear[j])
+        if flat[j] or nc[j] > HUGE_NC:
+            exact += (w * m + slope) * m - w * Fraction(nc[j])
+        else:
+            exact -= slope * Fraction(linear[j] / weights[j]) / 4
     if abs(exact) > 1e308:
         raise ValueError(OUT_OF_RANGE)
     loc = float(exact)

@@ -130,7 +130,7 @@ def reach_of(pencil: Pencil) -> Reach:
     tail_index = math.inf if seen[-1] else rank / 2 if own.any() else rank if sloped else math.inf
     if sloped or own.min(initial=0) < 0 < own.max(initial=0):
         return Reach(-math.inf, math.inf, tail_index)
-    # The finite ends are eigenvalues of the numerator, taken where it is stationary in the unseen coordinates.
+    # The finite ends are eigenvalues of the numerator where it is stationary in the unseen coordinates.
     turn = np.zeros((values.size, rank))
     turn[seen] = np.diag(1 / np.sqrt(values[seen]))
     turn[~seen] = -(vectors[:, own != 0] / own[own != 0]) @ slopes[:, own != 0].T @ turn[seen]

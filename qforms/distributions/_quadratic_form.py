@@ -87,7 +87,7 @@ class QuadraticForm(FormDistribution):
         >>> QuadraticForm.from_matrix([[2, 0], [0, 0]], b=[4, 3])
         QuadraticForm(weights=[2.0], df=1.0, nc=1.0, sigma=3.0, loc=-2.0)
         """
-        from ._matrices import LARGEST_ORDER, diagonalize, standardize, substitute
+        from ._matrices import HUGE_NC, LARGEST_ORDER, diagonalize, standardize, substitute
 
         matrix = check.square("A", A, most=LARGEST_ORDER)
         linear = np.zeros(len(matrix)) if b is None else check.vector("b", b, len(matrix))
@@ -95,7 +95,7 @@ class QuadraticForm(FormDistribution):
         normal = standardize(mean, cov, abs(matrix), linear)
         form = diagonalize(substitute(matrix, linear, constant, normal), normal.mean)
         made = cls(form.weights, 1, form.nc, form.sigma, form.loc)
-        if form.nc.max(initial=0) > 100:
+        if form.nc.max(initial=0) > HUGE_NC:
             vars(made).update(_residue=form.residue)
         return made
 
