@@ -76,7 +76,8 @@ def _loadings(corr: Floats) -> Floats | None:
     off = corr - np.eye(len(corr))
     p, q = np.unravel_index(np.argmax(abs(off)), off.shape)
     m = np.argmax(abs(off[p] * off[q]))
-    square = off[p, q] * off[p, m] / off[q, m] if abs(off[q, m]) > STRUCTURE_ROUNDING else abs(off[p, q])
+    linked = min(abs(off[p, m]), abs(off[q, m])) > STRUCTURE_ROUNDING  # else only the pair is correlated
+    square = off[p, q] * off[p, m] / off[q, m] if linked else abs(off[p, q])
     if square <= 0:
         return None if off.any() else np.zeros(len(corr))
     loadings = off[p] / math.sqrt(square)

@@ -90,7 +90,8 @@ def _normal_at(
 ) -> tuple[float, float, float]:
     """Call `normal` at a point of any magnitude. `log_size` is the logarithm of that magnitude."""
     tiny = outline.order > 0.0 and log_size < math.log(SMALLEST)
-    huge = log_size > math.log(LARGEST)
+    growth = abs(base + offset) / LARGEST
+    huge = growth > 1.0
     if tiny or huge:
         base, offset = SMALLEST if tiny else math.copysign(LARGEST, base + offset), 0.0
     log_value, error, log_density = normal(model, what, base, offset)
@@ -100,7 +101,6 @@ def _normal_at(
             log_density += (outline.order - 1.0) * shrink
         log_value = log_density if what == PDF else log_value + (what == CDF) * outline.order * shrink
     elif huge and log_value < -1.0:
-        growth = math.exp(min(log_size - math.log(LARGEST), 700.0))
         log_value = log_density = log_value * growth * growth
     return log_value, error, log_density
 
@@ -257,9 +257,8 @@ def evaluate_point(
         else:
             log_value, error, log_density = _normal_at(normal, model, outline, side, x, 0.0, math.log(abs(x)))
             if df < np.inf:  # the density at 0 carries the mean of S
-                log_density += (
-                    0.5 + log_chi_peak(df) - log_chi_peak(df + 1.0) - 0.5 * df * math.log1p(1.0 / df)
-                )
+                log_density += log_chi_peak(df) - log_chi_peak(df + 1.0)
+                log_density += 0.5 * (df + 1.0) * math.log1p(1.0 / df) - 0.5
                 log_value = log_density if what == PDF else log_value
         if what == PDF or log_value < LOG_LOPSIDED or attempt == 1:
             break

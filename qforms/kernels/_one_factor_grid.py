@@ -19,13 +19,14 @@ from ._panels import NOISE, half_of
 from ._report import DECLINED, EPSILON, ERROR, PDF, SF, record, record_tail
 
 TOLERANCE = 1e-12
+UNSEEN = 2e-13  # the most that the sweeps found beyond the estimate of aliasing
 DEPTH = 33.0  # the range of Z leaves out exp(-DEPTH) of the upper tail
 # So a lower tail is right to 1e-15 absolute, and must be above the first. The second is clear of underflow.
 LEAST_LOWER, LEAST_UPPER = 1e-3, 1e-200
 # The error estimate is cautious; with steps shortened by this factor it seldom asks for a second grid.
 MARGIN = 0.85
 # With finer steps or more nodes than these, the adaptive kernel is as fast.
-FINEST_Z_STEP, MOST_S_NODES = 0.03, 400
+FINEST_NORMAL_STEP, FINEST_T_STEP, MOST_S_NODES = 0.03, 0.09, 400
 
 # Two frequencies just below the highest that the grid can show, sampled at the midpoints of 16 steps.
 WAVES = np.array(
@@ -60,6 +61,12 @@ def _aliasing(sums: Lanes, even: bool) -> float:
 
 
 @inlined
+def _density(u: Lanes) -> Lanes:
+    # The floor keeps subnormal numbers, which are slow, out of the sums.
+    return exp(maximum(-0.5 * u * u, -600.0) - LOG_ROOT_TWO_PI)
+
+
+@inlined
 def _given_z(groups: Floats, two_sided: bool, c: float, z: Lanes) -> tuple[Lanes, Lanes, Lanes]:
     """Return the chances that no coordinate and that some coordinate exceeds c, and the density."""
     inside, outside, hazard = splat(1.0), splat(0.0), splat(0.0)
@@ -69,13 +76,12 @@ def _given_z(groups: Floats, two_sided: bool, c: float, z: Lanes) -> tuple[Lanes
             continue
         mean = groups[g, SHIFT] + groups[g, LOADING] * z
         u = (c - (abs(mean) if two_sided else mean)) * scale
-        # The floor keeps subnormal numbers, which are slow, out of the products.
-        density = exp(maximum(-0.5 * u * u, -600.0) - LOG_ROOT_TWO_PI)
+        density = _density(u)
         tail = density * mills_ratio(abs(u))
         p, q = where(u > 0.0, 1.0 - tail, tail), where(u > 0.0, tail, 1.0 - tail)
         if two_sided:
             u = (c + abs(mean)) * scale
-            other = exp(maximum(-0.5 * u * u, -600.0) - LOG_ROOT_TWO_PI)
+            other = _density(u)
             tail, density = other * mills_ratio(u), density + other
             p, q = maximum(p - tail, 1e-16 * p), minimum(q + tail, 1.0)
         hazard += (count * scale) * density / p
@@ -90,6 +96,49 @@ def _given_z(groups: Floats, two_sided: bool, c: float, z: Lanes) -> tuple[Lanes
     return inside, outside, inside * hazard
 
 
+@inlined
+def _sums(
+    table: Floats, two_sided: bool, what: int, upper: bool, x: float, df: float, steps: tuple[float, float]
+) -> tuple[Lanes, Lanes, Lanes]:
+    """Return the terms of a tail and of the density by their index of Z, and those of `what` by that of S.
+
+    The indices are modulo 16. The nodes in S go right and then left from the likely peak, until their terms
+    are spent; if that takes too many, the tail is 0.
+    """
+    (coordinates, pivot, reach, _, even), (z_step, s_step) = survey(table, two_sided), steps
+    depth = DEPTH + math.log(coordinates * (1 + two_sided))
+    centre = -0.5 * math.log1p(x * x / df) if upper == (x > 0.0) and reach == 0.0 else 0.0
+    log_peak = log_chi_peak(df) if df < np.inf else 0.0
+    negligible = 1e-14 / (1.0 + 1.0 / df)  # the left tail of log S has a length of 1/df
+    tails, densities, by_s = splat(0.0), splat(0.0), splat(0.0)
+    j, direction, peak, tail_peak = 0, 1, 0.0, 0.0
+    for _ in range(MOST_S_NODES):
+        s, weight = 1.0, z_step * (1 + even)
+        if df < np.inf:
+            s = math.exp(centre + j * s_step)
+            weight *= s_step * math.exp(log_peak - chi_drop(df, centre + j * s_step, s))
+        room = min(max(x * s - pivot, 0.0), 35.0)  # beyond, the tail is below LEAST_UPPER
+        blocks = int(math.sqrt(room * room + 2.0 * depth) / (WIDTH * z_step)) + 1
+        tail, density = splat(0.0), splat(0.0)
+        for block in range(0 if even else -blocks, blocks):
+            z = z_step * (lane_numbers() + (WIDTH * block + 0.5))
+            inside, outside, slope = _given_z(table, two_sided, x * s, z)
+            normal = _density(z)
+            tail, density = tail + normal * (outside if upper else inside), density + normal * slope
+        tails, densities = tails + weight * tail, densities + (weight * s) * density
+        tail_term = weight * total(tail)
+        term = weight * s * total(density) if what == PDF else tail_term
+        by_s += where(lane_numbers() == j % WIDTH, term, 0.0)
+        peak, tail_peak = max(peak, term), max(tail_peak, tail_term)
+        spent = term < negligible * peak and tail_term < negligible * tail_peak
+        if df == np.inf or (spent and direction < 0):
+            return tails, densities, by_s
+        if spent:
+            j, direction = 0, -1
+        j += direction
+    return splat(0.0), densities, by_s
+
+
 @kernel
 def one_factor_grid(
     what: int, x: Floats, rows: Indices, groups: Floats, df: Floats, two_sided: bool, report: Floats
@@ -97,58 +146,28 @@ def one_factor_grid(
     """Fill in a report, and return how many points were declined. `groups` has a table for each member."""
     declined = 0
     for i in range(x.size):
-        table, nu, report[ERROR, i] = groups[rows[i]], df[i], DECLINED
+        table, report[ERROR, i] = groups[rows[i]], DECLINED
         coordinates, pivot, reach, spread, even = survey(table, two_sided)
-        log_count = math.log(coordinates * (1 + two_sided))
-        z_step, s_step = _steps(log_count, reach, spread, nu)
-        negligible = 1e-14 / (1.0 + 1.0 / nu)  # the left tail of log S has a length of 1/df
-        upper, log_peak = x[i] > pivot, log_chi_peak(nu) if nu < np.inf else 0.0
-        for _ in range(4 if abs(x[i]) < 1e100 and (x[i] > 0.0 or not two_sided) else 0):
-            if not z_step > (FINEST_Z_STEP if nu == np.inf else 3.0 * FINEST_Z_STEP):
+        z_step, s_step = _steps(math.log(coordinates * (1 + two_sided)), reach, spread, df[i])
+        upper, ordinary = x[i] > pivot, abs(x[i]) < 1e100 and (x[i] > 0.0 or not two_sided)
+        for _ in range(4):  # once to change sides, and twice to refine
+            if not (ordinary and z_step > (FINEST_NORMAL_STEP if df[i] == np.inf else FINEST_T_STEP)):
                 break
-            centre = -0.5 * math.log1p(x[i] * x[i] / nu) if upper == (x[i] > 0.0) and reach == 0.0 else 0.0
-            # Each sum is kept by the index of Z modulo 16, and the wanted one by that of S too.
-            tails, densities, by_s = splat(0.0), splat(0.0), splat(0.0)
-            j, direction, nodes, peak, tail_peak = 0, 1, 0, 0.0, 0.0
-            while nodes < MOST_S_NODES:
-                s, weight, nodes = 1.0, z_step * (1 + even), nodes + 1
-                if nu < np.inf:
-                    s = math.exp(centre + j * s_step)
-                    weight *= s_step * math.exp(log_peak - chi_drop(nu, centre + j * s_step, s))
-                room = min(max(x[i] * s - pivot, 0.0), 35.0)
-                blocks = int(math.sqrt(room * room + 2.0 * (DEPTH + log_count)) / (WIDTH * z_step)) + 1
-                tail, density = splat(0.0), splat(0.0)
-                for block in range(0 if even else -blocks, blocks):
-                    z = z_step * (lane_numbers() + (WIDTH * block + 0.5))
-                    inside, outside, slope = _given_z(table, two_sided, x[i] * s, z)
-                    normal = exp(maximum(-0.5 * z * z, -600.0) - LOG_ROOT_TWO_PI)
-                    tail += normal * (outside if upper else inside)
-                    density += normal * slope
-                tails, densities = tails + weight * tail, densities + (weight * s) * density
-                tail_term = weight * total(tail)
-                term = weight * s * total(density) if what == PDF else tail_term
-                by_s += where(lane_numbers() == j % WIDTH, term, 0.0)
-                peak, tail_peak = max(peak, term), max(tail_peak, tail_term)
-                spent = term < negligible * peak and tail_term < negligible * tail_peak
-                if nu == np.inf or (spent and direction < 0):
-                    break
-                if spent:
-                    j, direction = 0, -1
-                j += direction
-            value, density_value = total(tails), total(densities)
-            if nodes == MOST_S_NODES or not value > (LEAST_UPPER if upper else LEAST_LOWER):
+            tails, densities, by_s = _sums(table, two_sided, what, upper, x[i], df[i], (z_step, s_step))
+            value, density = total(tails), total(densities)
+            if not value > (LEAST_UPPER if upper else LEAST_LOWER):
                 break
             z_error = _aliasing(densities if what == PDF else tails, even)
-            s_error = _aliasing(by_s, False) if nu < np.inf else 0.0
-            if math.log(value) > LOG_LOPSIDED:
+            s_error = _aliasing(by_s, False) if df[i] < np.inf else 0.0
+            log_value, log_density = math.log(value), math.log(density)
+            if log_value > LOG_LOPSIDED:
                 upper = not upper
             elif not z_error + s_error <= TOLERANCE:
                 z_step *= 0.6 if z_error > 0.5 * TOLERANCE else 1.0
                 s_step *= 0.6 if s_error > 0.5 * TOLERANCE else 1.0
             else:
-                log_value, log_density = math.log(value), math.log(density_value)
-                error = z_error + s_error + 1e-13 + (0.0 if upper else 1e-15 / value)
-                rounding = NOISE * (1.0 - log_value) + EPSILON * (abs(x[i]) + reach) * density_value / value
+                error = z_error + s_error + UNSEEN + (0.0 if upper else 1e-15 / value)
+                rounding = NOISE * (1.0 - log_value) + EPSILON * (abs(x[i]) + reach) * density / value
                 if what == PDF:
                     record(report, i, log_density, error, rounding, log_density)
                 else:

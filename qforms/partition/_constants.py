@@ -41,7 +41,7 @@ def tong_h(P: ArrayLike, k: ArrayLike, df: ArrayLike) -> Result:
     --------
     >>> from qforms import tong_h
     >>> tong_h(0.95, 20, [10, 60]).round(5)
-    array([3.28808, 2.8011 ])
+    array([3.28808, 2.80109])
     """
     return Equicoordinate.partition(k, df).ppf(_probability(P, k=k, df=df))
 

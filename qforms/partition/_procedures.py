@@ -209,7 +209,7 @@ class SingleStage(_Procedure):
     >>> from qforms.partition import SingleStage
     >>> plan = SingleStage(k=4, delta1=0, delta2=2, P=0.95, sigma=1)
     >>> plan.sample_size(), round(plan.probability_correct(), 4)
-    (10, 0.953)
+    (10, 0.9529)
     """
 
     sigma: float
