@@ -32,7 +32,7 @@ def log_integral(f: Callable[[Floats], Floats], edges: Floats) -> float:
         values = f(edges)
         top, high = values.max(), np.maximum(values[1:], values[:-1])
         steep = (abs(np.diff(values)) > 4 + 1e-14 * abs(top)) | ((high == top) & (level < 12))
-        if not (split := (high > top - 50) & steep).any():
+        if not (split := (high > top - 50 - 1e-14 * abs(top)) & steep).any():
             break
         edges = np.unique(np.r_[edges, (edges[1:] + edges[:-1])[split] / 2])
     values = f(edges)
@@ -120,10 +120,13 @@ def one_factor_cases(rng: np.random.Generator, finite_df: bool) -> Iterator[Case
     normal, t = (
         Equicoordinate(a.repeat(n), nu, two_sided=two_sided, shift=shift.repeat(n)) for nu in (np.inf, df)
     )
+    kink = Equicoordinate(np.where(abs(a) > 0.99, np.sign(a), a), two_sided=two_sided, shift=shift).support()[
+        0
+    ]
     smaller = SF if (t if finite_df else normal).sf(x) < 0.5 else CDF
     for what in (smaller, PDF):
         if finite_df:
-            yield t, what, x, t_reference(normal, [normal.support()[0], pivot], df, what, x)
+            yield t, what, x, t_reference(normal, [kink, pivot], df, what, x)
         else:
             yield normal, what, x, normal_reference(a, shift, n, two_sided, what, x)
 
