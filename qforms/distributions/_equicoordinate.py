@@ -16,7 +16,8 @@ from ._quantiles import rough_deviate
 from ._structured_maximum import Maximum, NegativelyCorrelated, OneFactor, needs_negative_kernel
 
 MOST_COORDINATES = 10**6
-MOST_DISTINCT = 10**5  # a t probability then takes a second or two, which Ctrl-C must wait for
+# Distinct coordinates of a normal and of a t. At these, one probability takes seconds.
+MOST_DISTINCT, MOST_DISTINCT_T = 10**5, 10**4
 MOST_ENTRIES = 10**8  # coordinates in all the members of a batch
 MOST_ORDER = 1000  # the generating vector of the lattice has one component more
 MOST_SHIFT = 1e15  # past this, floats are too sparse to resolve a unit normal
@@ -75,9 +76,7 @@ class Equicoordinate(Distribution):
         check.require("loadings", a, abs(a) <= 1, "from -1 to 1")
         check.require("shift", means, abs(means) <= MOST_SHIFT, f"within the limit of ±{MOST_SHIFT:g}")
         flat_a, flat_means = (np.broadcast_to(array, shape).reshape(-1, shape[-1]) for array in (a, means))
-        maximum = _few_enough(
-            "loadings and shift", OneFactor.from_coordinates(flat_a, flat_means, _sides(two_sided))
-        )
+        maximum = OneFactor.from_coordinates(flat_a, flat_means, _sides(two_sided))
         self._finish(maximum, shape[:-1], df, "", loadings=a, shift=means)
 
     @classmethod
@@ -156,9 +155,7 @@ class Equicoordinate(Distribution):
         maximum = OneFactor.from_coordinates(
             1 / np.sqrt(1 + ratios), np.zeros(ratios.shape), _sides(two_sided)
         )
-        return cls.__new__(cls)._finish(
-            _few_enough("sizes", maximum), shape, df, ".dunnett", sizes=treated, control=base
-        )
+        return cls.__new__(cls)._finish(maximum, shape, df, ".dunnett", sizes=treated, control=base)
 
     @classmethod
     def from_corr(
@@ -223,6 +220,12 @@ class Equicoordinate(Distribution):
         least = freedom.min(initial=math.inf) if freedom.ndim else float(freedom)
         if least < LEAST_DF:
             check.require("df", freedom, freedom >= LEAST_DF, f"at least the limit of {LEAST_DF:g}")
+        most = MOST_DISTINCT if least == math.inf else MOST_DISTINCT_T
+        if isinstance(maximum, OneFactor) and (distinct := maximum.groups.shape[1]) > most:
+            raise ValueError(
+                f"{next(iter(arguments))} gives {distinct:,} distinct coordinates, past the limit of {most:,} "
+                f"for {'infinite' if least == math.inf else 'finite'} df"
+            )
         members = np.arange(math.prod(shape))
         if freedom.shape != shape:
             whole = _batch(batch=shape, df=freedom.shape)
@@ -320,11 +323,3 @@ def _batch(entries: int = 1, **shapes: tuple[int, ...]) -> tuple[int, ...]:
             f"{' and '.join(shapes)} give a batch of shape {shape}, past the limit of {MOST_ENTRIES:,}"
         )
     return shape
-
-
-def _few_enough(name: str, maximum: OneFactor) -> OneFactor:
-    if (distinct := maximum.groups.shape[1]) > MOST_DISTINCT:
-        raise ValueError(
-            f"{name} give {distinct:,} distinct coordinates, past the limit of {MOST_DISTINCT:,}"
-        )
-    return maximum

@@ -187,7 +187,7 @@ def needs_negative_kernel(k: Floats, rho: Floats) -> NDArray[np.bool_]:
 
 
 def _integrate_moments(maximum: Maximum, row: int, order: int) -> tuple[float, Floats]:
-    """Integrate each tail outwards from the median. The tails have no jumps, where the density may."""
+    """Integrate each tail outwards from near the median. The tails have no jumps, where the density may."""
     from scipy.integrate import cubature
 
     def tail(what: int, x: Floats) -> Floats:
@@ -197,19 +197,20 @@ def _integrate_moments(maximum: Maximum, row: int, order: int) -> tuple[float, F
 
     grid = maximum.leaders(np.array([row]))[0] + np.linspace(0, 6, 25)
     centre = float(grid[np.argmin(abs(tail(SF, grid) - 0.5))])
-    reach, powers = 12 + math.sqrt(order), np.arange(order)
-    moments = np.zeros(order)
-    for sign, what, length in ((1, SF, reach), (-1, CDF, min(reach, centre - maximum.lowest()[row]))):
-        if length > 0:
-            found = cubature(
-                lambda y, sign=sign, what=what: y**powers * tail(what, centre + sign * y[:, 0])[:, None],
-                [0.0],
-                [length],
-                rtol=1e-12,
-                max_subdivisions=200,
-            )
-            if found.status != "converged":
-                error = np.max(found.error / found.estimate)
-                warn_inaccurate(f"Equicoordinate: a moment has an estimated relative error of {error:.1e}")
-            moments += (powers + 1) * sign ** (powers + 1) * found.estimate
-    return centre, np.append(1.0, moments)
+    powers = np.arange(order)
+
+    def outwards(sign: int, length: float) -> Floats:
+        def integrand(y: Floats) -> Floats:
+            return y**powers * tail(SF if sign > 0 else CDF, centre + sign * y[:, 0])[:, None]
+
+        # The rule refines where the absolute error is greatest, so all the powers are brought to one size.
+        sizes = np.maximum(integrand(np.linspace(0, length, 64)[:, None]).max(0), 1e-300)
+        found = cubature(lambda y: integrand(y) / sizes, [0.0], [length], rtol=1e-12, max_subdivisions=200)
+        if found.status != "converged":
+            error = np.max(found.error / found.estimate)
+            warn_inaccurate(f"Equicoordinate: a moment has an estimated relative error of {error:.1e}")
+        return (powers + 1) * sign ** (powers + 1) * sizes * found.estimate
+
+    reach = 12 + math.sqrt(order)  # every integrand is spent within this distance
+    room = min(reach, centre - maximum.lowest()[row])
+    return centre, np.append(1.0, outwards(1, reach) + (outwards(-1, room) if room > 0 else 0))

@@ -112,6 +112,7 @@ def test_moments():
     assert_allclose(Equicoordinate([0.5], two_sided=True, shift=-1e12).stats(), (1e12, 1), rtol=1e-11)
     assert_allclose(Equicoordinate.equicorrelated(3, -0.5).mean(), 1.5 * math.sqrt(1.5 / math.pi), rtol=1e-11)
     assert_allclose(Equicoordinate([0.5], 30).moment(10), stats.t(30).moment(10), rtol=1e-8)
+    assert_allclose(Equicoordinate([0.5]).moment(100), float(math.prod(range(1, 100, 2))), rtol=1e-10)
     assert_array_equal(Equicoordinate([0.5], [0.5, 2]).var(), [np.nan, INF])
     assert Equicoordinate([0.5], 1, two_sided=True).mean() == INF
 
@@ -187,6 +188,7 @@ def test_dunnett_agrees_with_scipy():
         (lambda: Equicoordinate([0.5], two_sided="yes"), "two_sided"),
         (lambda: Equicoordinate(np.broadcast_to(0.5, 10**10)), "limit of 1,000,000"),
         (lambda: Equicoordinate(np.linspace(0, 1, 100_001)), "limit of 100,000"),
+        (lambda: Equicoordinate(np.linspace(0, 1, 10_001), 5), "limit of 10,000 for finite df"),
         (lambda: Equicoordinate.equicorrelated(3, -0.6), "rho must be from"),
         (lambda: Equicoordinate.equicorrelated(2.5, 0.1), "k must be a whole number"),
         (lambda: Equicoordinate.partition(10**6 + 1), "limit of 1,000,000"),
