@@ -223,8 +223,8 @@ class Equicoordinate(Distribution):
         most = MOST_DISTINCT if least == math.inf else MOST_DISTINCT_T
         if isinstance(maximum, OneFactor) and (distinct := maximum.groups.shape[1]) > most:
             raise ValueError(
-                f"{next(iter(arguments))} gives {distinct:,} distinct coordinates, past the limit of {most:,} "
-                f"for {'infinite' if least == math.inf else 'finite'} df"
+                f"{next(iter(arguments))} gives {distinct:,} distinct coordinates, "
+                f"past the limit of {most:,} for {'infinite' if least == math.inf else 'finite'} df"
             )
         members = np.arange(math.prod(shape))
         if freedom.shape != shape:

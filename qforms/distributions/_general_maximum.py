@@ -39,7 +39,7 @@ from ._lattice_estimates import (
 from ._structured_maximum import DRAWS_AT_ONCE, Maximum, NegativelyCorrelated, OneFactor
 from ._tilting import Tilter
 
-# Loadings recovered from a matrix that has them reproduce it within a tenth of this.
+# Recovering loadings multiplies a matrix's rounding by ten or so. This allows for that with room to spare.
 STRUCTURE_ROUNDING = 1e-13
 # With no `atol`, the rule works towards the first for a short while, and to the second for as long as it may.
 AIM, PROMISE = 1e-5, 1e-3

@@ -23,7 +23,7 @@ from ._panels import COLUMNS, MOST_PANELS, NODES, NOISE
 from ._report import PDF, SF, log_complement
 
 TOLERANCE = 1e-12
-MOST_TERMS = 2**16  # the slowest case, k = 4 two-sided with v near 1e-8, takes half of these
+MOST_TERMS = 2**16  # enough for the slowest case, k = 4 two-sided with v near 0
 # Past this, two coordinates exceed c together with under 1e-20 of the chance that one does.
 DISJOINT = 17.0
 # Past this log probability the phases are lost to rounding, and the saddlepoint value is as good as any.

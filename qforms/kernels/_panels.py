@@ -22,7 +22,7 @@ from ._lanes import WIDTH, Lanes, largest, load, maximum, total, where
 from ._report import EPSILON
 
 NODES = 2 * WIDTH
-# The hardest integrals of the accuracy sweeps took 60 panels.
+# Room to halve down to the spacing of floats at several places. No case of the accuracy sweeps ran out.
 MOST_PANELS = 256
 # The rounding error of an integrand's logarithm, relative to that logarithm, stayed below this in the sweeps.
 NOISE = 8 * EPSILON

@@ -93,7 +93,7 @@ def _probability(P: ArrayLike, **others: ArrayLike) -> Floats:
 def _balance_halves(tail: Floats, k: Floats, x: Floats) -> Floats:
     """Solve (1.14) for odd k, from the root `x` for k + 1, which lies just above."""
     halves = Equicoordinate.equicorrelated([(k + 1) / 2, (k - 1) / 2], 0.5)
-    for _ in range(6):  # Newton's method on the log tail reaches rounding in four steps at k = 3, the slowest
+    for _ in range(6):  # Newton's method on the log tail, which is nearly straight over so short a way
         total = halves.sf(x).sum(0)
         x = x + np.log(total / tail) * total / halves.pdf(x).sum(0)
     return x

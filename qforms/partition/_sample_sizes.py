@@ -14,7 +14,7 @@ from ..kernels._chi_mixture import log_chi_peak
 from ._constants import tong_h
 
 NEGLIGIBLE = 1e-16
-# Past this many sizes the two-stage probabilities vary so slowly that a sum is an integral to 1e-13.
+# Past this many sizes the two-stage probabilities vary so slowly that their sum is an integral.
 SUMMED_SIZES = 4096
 # The sequential probabilities summed to 1 within 1e-11 in every trial. A miss beyond this is reported.
 TOLERANCE = 1e-8
