@@ -12,9 +12,6 @@ Indices: TypeAlias = NDArray[np.int64]
 Result: TypeAlias = Any  # a NumPy scalar for scalar input, and otherwise an array
 Seed: TypeAlias = int | np.random.SeedSequence | np.random.BitGenerator | np.random.Generator | None
 
-# Asymmetry, or a negative eigenvalue, below this on the scale of correlations is taken for rounding.
-MATRIX_ROUNDING = 1e-10
-
 
 def numeric(name: str, value: ArrayLike) -> NDArray[Any]:
     """Return an array of real numbers of any type, with no copy where none is needed. Masked means NaN."""
@@ -130,12 +127,25 @@ def square(name: str, value: ArrayLike, size: int | None = None, *, most: int | 
     return finite(name, array)
 
 
+def precision(name: str, value: ArrayLike) -> float:
+    """Return the epsilon of the type that numbers came in, below which they cannot be told from singular."""
+    given = numeric(name, value).dtype
+    return float(np.finfo(given if given in (np.float16, np.float32) else np.float64).eps)
+
+
+def matrix_rounding(name: str, value: ArrayLike) -> float:
+    """Return the asymmetry or negative eigenvalue of a correlation matrix that counts as rounding."""
+    return max(1e-10, 100 * precision(name, value))
+
+
 def symmetric(name: str, value: ArrayLike, size: int | None = None, *, most: int | None = None) -> Floats:
     """As `square`, and symmetric up to rounding, which is averaged away."""
     array = square(name, value, size, most=most)
     half = array / 2
     scales = np.sqrt(abs(half.diagonal()))
-    allowed = MATRIX_ROUNDING * np.maximum(np.outer(scales, scales), 1e-4 * abs(half).max(initial=0))
+    allowed = matrix_rounding(name, value) * np.maximum(
+        np.outer(scales, scales), 1e-4 * abs(half).max(initial=0)
+    )
     require(name, array, abs(half - half.T) <= allowed, "symmetric")
     return np.where(array == array.T, array, half + half.T)
 

@@ -150,7 +150,7 @@ def lattice_cases(rng: np.random.Generator) -> Iterator[Case]:
             Equicoordinate.equicorrelated(k, -1 / (k - 1), df, two_sided=two_sided),
         )
     np.fill_diagonal(corr, 1)
-    general = General(corr, _square_root(corr), two_sided, None, 0.01)
+    general = General(corr, _square_root(corr, 1e-10), two_sided, None, 0.01)
     forced = Equicoordinate.__new__(Equicoordinate)._finish(general, (), df, "")
     upper, tail = rng.random() < 0.5, 10 ** -(10 ** rng.uniform(-0.5, 2.4))
     x = exact.isf(tail) if upper else exact.ppf(tail)

@@ -38,12 +38,6 @@ def matrix(name: str, value: ArrayLike, p: int | None) -> ArrayLike:
     return array.reshape(1, 1) if array.size == 1 and p in (None, 1) else array
 
 
-def precision(name: str, value: ArrayLike) -> float:
-    """Return the epsilon of the type that numbers came in, below which they cannot be told from singular."""
-    given = check.numeric(name, value).dtype
-    return float(np.finfo(given if given in (np.float16, np.float32) else np.float64).eps)
-
-
 def covariance_root(name: str, value: ArrayLike, p: int | None = None) -> Floats:
     """Return the Cholesky factor of a matrix that must be positive definite beyond rounding, in any units."""
     cov = check.symmetric(name, matrix(name, value, p), p, most=MOST_VARIABLES)
@@ -55,7 +49,7 @@ def covariance_root(name: str, value: ArrayLike, p: int | None = None) -> Floats
     with np.errstate(over="ignore"):
         correlation = np.clip(cov / deviations / deviations[:, None], -2, 2)  # past 1 it fails below
     eigenvalues = np.linalg.eigvalsh(correlation)
-    rounding = max(EIGENVALUE_ROUNDING * eigenvalues[-1], 2 * precision(name, value))
+    rounding = max(EIGENVALUE_ROUNDING * eigenvalues[-1], 2 * check.precision(name, value))
     if eigenvalues[0] <= rounding * math.sqrt(len(cov)):
         raise ValueError(
             f"{name} must be positive definite, but is singular or indefinite: "

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from .. import _arguments as check
 from .._arguments import Floats
 from ._g_constants import g_pm, g_star, g_tilde
-from ._normal_arguments import MOST_VARIABLES, covariance_root, precision
+from ._normal_arguments import MOST_VARIABLES, covariance_root
 
 # Sample sizes are whole numbers held in floats.
 MOST_ROWS = 2**53
@@ -193,7 +193,7 @@ class TwoStageRule(_Rule):
         pilots = _stacked([_rows(*pilot) for pilot in given.items()])
         _, m, p = pilots.shape
         scales, whitener, deviation = _pooled_covariance(
-            pilots, max(precision(*pilot) for pilot in given.items())
+            pilots, max(check.precision(*pilot) for pilot in given.items())
         )
         self._plan(_constant(procedure, p, m, self.alpha), PROCEDURES[procedure][1], deviation, m)
         additional = tuple(size - m for size in self.sample_sizes)

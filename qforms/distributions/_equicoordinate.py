@@ -197,12 +197,13 @@ class Equicoordinate(Distribution):
         if not matrix.size:
             raise ValueError("corr must have at least one row, got shape (0, 0)")
         excess = np.where(np.eye(len(matrix), dtype=bool), abs(matrix - 1), abs(matrix) - 1)
-        check.require("corr", matrix, excess <= check.MATRIX_ROUNDING, "from -1 to 1, with 1 on the diagonal")
+        rounding = check.matrix_rounding("corr", corr)
+        check.require("corr", matrix, excess <= rounding, "from -1 to 1, with 1 on the diagonal")
         matrix = matrix.clip(-1, 1)
         np.fill_diagonal(matrix, 1)
         atol = None if atol is None else check.scalar("atol", check.positive("atol", atol))
         rtol = check.scalar("rtol", check.positive("rtol", rtol))
-        maximum = maximum_of(matrix, _sides(two_sided), atol, rtol)
+        maximum = maximum_of(matrix, rounding, _sides(two_sided), atol, rtol)
         return cls.__new__(cls)._finish(maximum, (), df, ".from_corr", corr=matrix, atol=atol, rtol=rtol)
 
     def __repr__(self) -> str:

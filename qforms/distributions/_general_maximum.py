@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from .._accuracy import warn_inaccurate
-from .._arguments import MATRIX_ROUNDING, Floats, Indices
+from .._arguments import Floats, Indices
 from ..kernels._lanes import WIDTH
 from ..kernels._lattice import DEPENDENT, Scale, separate_variables
 from ..kernels._panels import NOISE
@@ -56,16 +56,16 @@ ROUGH_RTOL, POLISHING_STEPS = 0.03, 6
 MOMENT_DRAWS, MOMENT_TOLERANCE = 2**22, 0.05
 
 
-def maximum_of(corr: Floats, two_sided: bool, atol: float | None, rtol: float) -> Maximum:
+def maximum_of(corr: Floats, rounding: float, two_sided: bool, atol: float | None, rtol: float) -> Maximum:
     """Return the best way to integrate a symmetric matrix with a unit diagonal."""
     twins = np.triu((abs(corr) if two_sided else corr) >= 1 - EPSILON, 1)
     if twins.any():
-        _square_root(corr)  # a twin must agree with its original throughout
+        _square_root(corr, rounding)  # a twin must agree with its original throughout
         corr = corr[np.ix_(~twins.any(0), ~twins.any(0))]
     k, rho = len(corr), corr[0, -1]
     if (loadings := _loadings(corr)) is not None:
         return OneFactor.from_coordinates(loadings[None], np.zeros((1, k)), two_sided)
-    root = _square_root(corr)
+    root = _square_root(corr, rounding)
     if rho < 0 and abs(corr - rho - (1 - rho) * np.eye(k)).max() <= STRUCTURE_ROUNDING:
         return NegativelyCorrelated(np.array([float(k)]), np.array([max(rho, -1 / (k - 1))]), two_sided)
     return General(corr, root, two_sided, atol, rtol)
@@ -87,10 +87,10 @@ def _loadings(corr: Floats) -> Floats | None:
     return loadings if abs(misfit).max() <= STRUCTURE_ROUNDING else None
 
 
-def _square_root(corr: Floats) -> Floats:
+def _square_root(corr: Floats, rounding: float) -> Floats:
     """Return the principal components as columns, the greatest first, without those that are rounding."""
     values, vectors = np.linalg.eigh(corr)
-    if values[0] < -MATRIX_ROUNDING * values[-1]:
+    if values[0] < -rounding * values[-1]:
         raise ValueError(f"corr must be positive semidefinite, got an eigenvalue of {values[0]:.3g}")
     kept = np.flatnonzero(values > max(16 * EPSILON * values[-1], -2 * values[0]))[::-1]
     root = vectors[:, kept] * np.sqrt(values[kept])

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from scipy import linalg
 
 from .. import _arguments as check
-from .._arguments import MATRIX_ROUNDING, Floats
+from .._arguments import Floats
 from ..kernels._report import EPSILON
 from ._eigen import eigen, rounding, size_after
 
@@ -46,7 +46,7 @@ class Diagonal(NamedTuple):
     residue: float
 
 
-def semidefinite_root(name: str, matrix: Floats) -> tuple[Floats, float]:
+def semidefinite_root(name: str, matrix: Floats, tolerance: float) -> tuple[Floats, float]:
     """Return F with FF' = matrix and independent columns, and the noise that a negative eigenvalue shows.
 
     Rank and sign are judged on the correlations, so that the units of the coordinates do not matter, unless
@@ -55,7 +55,7 @@ def semidefinite_root(name: str, matrix: Floats) -> tuple[Floats, float]:
     diagonal, order = matrix.diagonal(), len(matrix)
     largest = math.sqrt(abs(matrix).max(initial=0)) or 1.0
     own, common = np.sqrt(np.where(diagonal > 0, diagonal, largest**2)), np.full(order, largest)
-    for scales, allowed in ((own, MATRIX_ROUNDING), (common, rounding(order))):
+    for scales, allowed in ((own, tolerance), (common, rounding(order))):
         if scales is own and (diagonal.min(initial=0) < 0 or matrix[diagonal == 0].any()):
             continue
         with np.errstate(over="ignore"):
@@ -80,7 +80,9 @@ def standardize(mean: ArrayLike | None, cov: ArrayLike | None, coupling: Floats,
     centre[~coupling.any(axis=0) & (linear == 0)] = 0.0  # a mean that is not used could only leak
     normal = Normal(None, centre, np.zeros(order))
     if cov is not None:
-        root = semidefinite_root("cov", check.symmetric("cov", cov, order))[0]
+        root = semidefinite_root(
+            "cov", check.symmetric("cov", cov, order), check.matrix_rounding("cov", cov)
+        )[0]
         normal = _triangular(root, centre, coupling) if root.size else Normal(root, np.zeros(0), centre)
     if not abs(normal.mean).max(initial=0) <= FARTHEST_MEAN:
         raise ValueError(f"mean must lie within the limit of {FARTHEST_MEAN:g} standard deviations from 0")

@@ -32,10 +32,12 @@ class Reach(NamedTuple):
     tail_index: float
 
 
-def make_pencil(A: Floats, B: Floats, mean: ArrayLike | None, cov: ArrayLike | None) -> Pencil:
+def make_pencil(
+    A: Floats, B: Floats, B_rounding: float, mean: ArrayLike | None, cov: ArrayLike | None
+) -> Pencil:
     """Return the pencil in the basis where the denominator is diagonal."""
     B = B / 2 + B.T / 2
-    shown_noise = semidefinite_root("B", B)[1]
+    shown_noise = semidefinite_root("B", B, B_rounding)[1]
     firsts = [math.frexp(abs(matrix).max(initial=0))[1] for matrix in (A, B)]
     A, B, zeros = np.ldexp(A, -firsts[0]), np.ldexp(B, -firsts[1]), np.zeros(len(A))
     normal = standardize(mean, cov, abs(A) + abs(B), zeros)

@@ -64,7 +64,7 @@ class QuadraticFormRatio(FormDistribution):
     ) -> None:
         above = check.square("A", A, most=LARGEST_ORDER)
         below = check.square("B", B, len(above))
-        pencil = make_pencil(above, below, mean, cov)
+        pencil = make_pencil(above, below, check.matrix_rounding("B", B), mean, cov)
         given = {
             name: check.real(name, value)
             for name, value in (("mean", mean), ("cov", cov))

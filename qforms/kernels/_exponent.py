@@ -7,6 +7,7 @@ logarithm at the end. Otherwise it takes a complex logarithm of its own.
 
 import math
 
+import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
 from .._arguments import Floats, Indices
@@ -36,7 +37,8 @@ SCRATCH_ROWS = 4
 
 # A complex logarithm costs about as much as this many multiplications.
 MOST_FACTORS = 8
-SERIES_TERMS = 12
+SERIES_TERMS = 16
+RECIPROCALS = 1 / np.arange(1.0, SERIES_TERMS + 1)
 # Equal terms all round the same way, so a long sum is taken in blocks.
 BLOCK = 1024
 
@@ -95,18 +97,19 @@ def fold(n: int, scratch: Floats, reach: float, series: Floats, kept: Indices) -
                     store(scratch[RUNNING], j, n, twice * square)
                 sums = total(first), total(second), total(third), total(fourth)
                 for i in range(4):
-                    series[k + i] += sums[i] if part else sums[i] / (k + i + 1)
+                    series[k + i] += sums[i] if part else sums[i] * RECIPROCALS[k + i]
     return count
 
 
 @inlined
 def folded_terms(series: Floats, x: Lanes, y: Lanes) -> tuple[Lanes, Lanes]:
     """Return the two parts of the power series at z = x + iy."""
-    real = imaginary = splat(0.0)
+    # The coefficients are real, so Goertzel's recurrence does it in real arithmetic, at 2 operations a term.
+    latest = before = splat(0.0)
+    square = x * x + y * y
     for k in range(SERIES_TERMS - 1, -1, -1):
-        real += series[k]
-        real, imaginary = real * x - imaginary * y, real * y + imaginary * x
-    return real, imaginary
+        latest, before = (2.0 * x) * latest + (series[k] - square * before), latest
+    return latest * x - square * before, latest * y
 
 
 @inlined

@@ -48,7 +48,7 @@ SHARE_OF_COARSE_ERROR = 1e-4
 ALIASED_PHASE = 5.5
 
 # Folding measured faster from this many terms. Below |a z| = FOLDED_BELOW the series loses under 1e-13.
-FOLD_FROM, FOLDED_BELOW = 32, 0.075
+FOLD_FROM, FOLDED_BELOW = 48, 0.14
 
 
 @jit
@@ -143,7 +143,7 @@ def _trapezoid(
         size, phase = linear * x + 0.5 * normal * (x * x - y * y), (linear + normal * x) * y
         if n >= FOLD_FROM:
             # Where the integrand is already small, the series may be rougher.
-            radius = min(FOLDED_BELOW * max(width / left, 1.0) ** (1 / (SERIES_TERMS + 1)), 0.4)
+            radius = min(FOLDED_BELOW * max(width / left, 1.0) ** (1 / (SERIES_TERMS + 1)), 0.5)
             # The first block keeps so few terms that it shares the second's series.
             if block != 1:
                 farthest = width * (sinh[WIDTH - 1] if block else math.sinh(2 * WIDTH * step))

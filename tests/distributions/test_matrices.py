@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from qforms import QuadraticForm
+from qforms import Equicoordinate, QuadraticForm, QuadraticFormRatio
 
 TURN = stats.ortho_group.rvs(5, random_state=0)
 
@@ -99,6 +99,18 @@ def test_a_large_mean_neither_leaks_nor_hides_a_constant():
     unused = QuadraticForm.from_matrix(np.diag([1, 0]), [1, 1e20], [[2, 1], [1, 2]])
     assert unused.sf(9) == pytest.approx(stats.ncx2.sf(4.5, 1, 0.5), rel=1e-11)
     assert QuadraticForm.from_matrix([[1]], [1e7], b=[-2e7], c=1e14 + 1).support() == (1, np.inf)
+
+
+def test_a_singular_matrix_may_come_as_float32():
+    root = TURN[:, :2] / np.linalg.norm(TURN[:, :2], axis=1, keepdims=True)
+    for make in (
+        lambda matrix: QuadraticForm.from_matrix(np.eye(5), cov=matrix),
+        lambda matrix: QuadraticFormRatio(np.eye(5), matrix),
+        Equicoordinate.from_corr,
+    ):
+        assert make((root @ root.T).astype("float32")).sf(1.5) == pytest.approx(
+            make(root @ root.T).sf(1.5), rel=1e-4
+        )
 
 
 def test_a_zero_covariance_is_a_point_mass():

@@ -45,7 +45,7 @@ def test_a_product_of_normals_has_a_bessel_density():
     assert_allclose(QuadraticForm([0.5, -0.5]).pdf(x), expected, rtol=1e-11)
 
 
-@pytest.mark.parametrize("terms", [31, 32, 1000, 100_000])
+@pytest.mark.parametrize("terms", [47, 48, 1000, 100_000])
 def test_many_equal_terms_are_one_chi_square(terms):
     x = stats.chi2.isf([0.999, 0.5, 1e-20], terms)
     assert_allclose(QuadraticForm(np.ones(terms)).sf(x), special.chdtrc(terms, x), rtol=1e-11)
