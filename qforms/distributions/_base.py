@@ -11,7 +11,9 @@ from .. import _arguments as check
 from .._accuracy import warn_inaccurate
 from .._arguments import Floats, Indices, Result, Seed
 from .._chunks import run_in_chunks
+from .._stored import rebuild
 from ..kernels._report import CDF, CONDITIONING, EPSILON, ERROR, FIELDS, LOG_VALUE, PDF, SF, finish
+from ._describe import describe
 from ._points import Points, refuse_too_many
 
 HIGHEST_MOMENT = 100
@@ -58,7 +60,8 @@ class Distribution(ABC):
         """Draw an array of this shape, to which the batch broadcasts."""
 
     @abstractmethod
-    def __repr__(self) -> str: ...
+    def _construction(self) -> tuple[str, dict[str, Any]]:
+        """Return the name in `qforms` of a constructor, and the keywords with which it makes this again."""
 
     def _methods(self, atol: float) -> dict[str, Callable[[], Method]]:
         """Return a maker for each method that can be asked for by name."""
@@ -217,6 +220,14 @@ class Distribution(ABC):
         from ._scipy import to_scipy
 
         return to_scipy(self)
+
+    def __repr__(self) -> str:
+        constructor, arguments = self._construction()
+        return describe(constructor, **arguments)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A pickle is a call of the public constructor, so it does not depend on what is stored inside.
+        return rebuild, self._construction()
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"{type(self).__name__} is immutable")

@@ -37,7 +37,6 @@ class DoublyNoncentralF(ScalarFamily):
     0.5
     """
 
-    __module__ = "qforms"
     _microseconds = 1.0
     _heavy_tails = True
 

@@ -11,7 +11,6 @@ from .. import _arguments as check
 from .._arguments import Floats, Indices
 from ..kernels._report import EPSILON, LOG_TWO
 from ._base import Distribution
-from ._describe import describe
 from ._quantiles import rough_deviate
 from ._structured_maximum import Maximum, NegativelyCorrelated, OneFactor, needs_negative_kernel
 
@@ -201,17 +200,19 @@ class Equicoordinate(Distribution):
         check.require("corr", matrix, excess <= rounding, "from -1 to 1, with 1 on the diagonal")
         matrix = matrix.clip(-1, 1)
         np.fill_diagonal(matrix, 1)
+        given = check.numeric("corr", corr).copy()
         atol = None if atol is None else check.scalar("atol", check.positive("atol", atol))
         rtol = check.scalar("rtol", check.positive("rtol", rtol))
         maximum = maximum_of(matrix, rounding, _sides(two_sided), atol, rtol)
-        return cls.__new__(cls)._finish(maximum, (), df, ".from_corr", corr=matrix, atol=atol, rtol=rtol)
+        return cls.__new__(cls)._finish(maximum, (), df, ".from_corr", corr=given, atol=atol, rtol=rtol)
 
-    def __repr__(self) -> str:
+    def _construction(self) -> tuple[str, dict[str, Any]]:
         constructor, arguments = self._call
         shown = {**arguments, "two_sided": self._maximum.two_sided}
-        if constructor != ".dunnett":  # whose default df is another
-            shown = {name: value for name, value in shown.items() if np.any(value != _DEFAULTS.get(name))}
-        return describe(type(self).__name__ + constructor, **shown)
+        # Defaults are left out, except for dunnett, whose default df is another.
+        if constructor != ".dunnett":
+            shown = {name: value for name, value in shown.items() if not _is_default(name, value)}
+        return "Equicoordinate" + constructor, shown
 
     def _finish(
         self, maximum: Maximum, shape: tuple[int, ...], df: ArrayLike, constructor: str, **arguments: Any
@@ -308,6 +309,10 @@ class Equicoordinate(Distribution):
 
 _HALVES = np.sqrt(0.5) * np.array([[1.0, 1, 0, 0], [-1, 1, 0, 0]])
 _DEFAULTS = {"df": math.inf, "two_sided": False, "shift": 0, "rtol": 0.01}
+
+
+def _is_default(name: str, value: Any) -> bool:
+    return np.ndim(value) == 0 and bool(value == _DEFAULTS.get(name))
 
 
 def _sides(two_sided: object) -> bool:

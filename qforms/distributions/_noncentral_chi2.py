@@ -44,7 +44,6 @@ class NoncentralChi2(ScalarFamily):
     -1335.231102040
     """
 
-    __module__ = "qforms"
     _microseconds = 0.25
 
     def __init__(self, df: ArrayLike, nc: ArrayLike) -> None:

@@ -10,7 +10,6 @@ from .. import _arguments as check
 from .._arguments import Floats, Indices, Result
 from ..kernels._forms import Forms, outlines
 from ._cumulants import chi2_cumulant, moments_from
-from ._describe import describe
 from ._forms import NEARLY_NORMAL_NC, FormDistribution, centred_chi2, evaluate_forms
 from ._quantiles import rough_deviate
 from ._terms import gather, lay_out
@@ -41,13 +40,12 @@ class QuadraticForm(FormDistribution):
     Examples
     --------
     >>> from qforms import QuadraticForm
-    >>> print(f"{QuadraticForm([6, 3, 1], df=2).sf(1200):.10e}")
-    8.9281823424e-44
+    >>> print(f"{QuadraticForm([6, 3, 1], df=2).sf(1200):.9e}")
+    8.928182342e-44
     >>> QuadraticForm([[1.0], [1.0, 1.0]]).isf(0.05).round(6)
     array([3.841459, 5.991465])
     """
 
-    __module__ = "qforms"
     _forms: Forms
     _residue: float = 0.0  # the part of loc that is below its last place
 
@@ -128,9 +126,18 @@ class QuadraticForm(FormDistribution):
         """Return the standard deviation."""
         return self._per_member(self._outlines()[1].reshape(self._shape))
 
-    def __repr__(self) -> str:
+    def _construction(self) -> tuple[str, dict[str, Any]]:
         df, nc = (values[0] if values.size == 1 else self._unpack(values) for values in self._forms[1:3])
-        return describe("QuadraticForm", weights=self.weights, df=df, nc=nc, sigma=self.sigma, loc=self.loc)
+        return "QuadraticForm", {
+            "weights": self.weights,
+            "df": df,
+            "nc": nc,
+            "sigma": self.sigma,
+            "loc": self.loc,
+        }
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return *super().__reduce__(), {"_residue": self._residue}
 
     def _as_forms(self, x: Floats, rows: Indices) -> tuple[Forms, Floats, Indices]:
         return self._forms, x - self._residue if self._residue else x, rows

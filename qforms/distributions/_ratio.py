@@ -10,7 +10,6 @@ from .. import _arguments as check
 from .._arguments import Floats, Indices
 from ..kernels._forms import Forms
 from ..kernels._report import CDF, CONDITIONING, ERROR, LOG_DENSITY, LOG_VALUE, PDF, SF, conditioning_of
-from ._describe import describe
 from ._forms import FormDistribution, evaluate_forms, smaller_tail
 from ._pencil import Reach, make_pencil, numerators_pencil, reach_of
 from ._quantiles import rough_deviate
@@ -53,7 +52,6 @@ class QuadraticFormRatio(FormDistribution):
     1.0000000000e-200
     """
 
-    __module__ = "qforms"
     _heavy_tails = True
     _given: dict[str, Any]
     _pencils: Pencils
@@ -65,21 +63,21 @@ class QuadraticFormRatio(FormDistribution):
         above = check.square("A", A, most=LARGEST_ORDER)
         below = check.square("B", B, len(above))
         pencil = make_pencil(above, below, check.matrix_rounding("B", B), mean, cov)
-        given = {
-            name: check.real(name, value)
-            for name, value in (("mean", mean), ("cov", cov))
-            if value is not None
+        # The copies keep their type, which says how much rounding they may carry.
+        given = {"A": A, "B": B, "mean": mean, "cov": cov}
+        copies = {
+            name: check.numeric(name, value).copy() for name, value in given.items() if value is not None
         }
         n = pencil.mean.size
         vars(self).update(
-            _given={"A": above, "B": below, **given},
+            _given=copies,
             _pencils=(pencil, numerators_pencil(pencil)),
             _reach=reach_of(pencil),
             _microseconds=2.0 + 0.1 * n if pencil.commuting else 100.0 + 0.1 * n**2,
         )
 
-    def __repr__(self) -> str:
-        return describe("QuadraticFormRatio", **self._given)
+    def _construction(self) -> tuple[str, dict[str, Any]]:
+        return "QuadraticFormRatio", self._given
 
     def _support(self) -> tuple[float, float]:
         return self._reach.low, self._reach.high

@@ -1,12 +1,12 @@
 """The base of the families whose parameters are numbers that broadcast together."""
 
 import math
+from typing import Any
 
 import numpy as np
 
 from .. import _arguments as check
 from .._arguments import Floats, Indices, Result
-from ._describe import describe
 from ._forms import FormDistribution
 from ._points import refuse_too_many
 
@@ -40,5 +40,5 @@ class ScalarFamily(FormDistribution):
     def _support(self) -> tuple[float, float]:
         return 0.0, math.inf
 
-    def __repr__(self) -> str:
-        return describe(type(self).__name__, **{name: self._shaped(name) for name in self._parameters})
+    def _construction(self) -> tuple[str, dict[str, Any]]:
+        return type(self).__name__, {name: self._shaped(name) for name in self._parameters}

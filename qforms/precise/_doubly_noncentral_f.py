@@ -39,8 +39,6 @@ class DoublyNoncentralF(PreciseDistribution):
     '1.70121076386667609963115983254e-26'
     """
 
-    __module__ = "qforms.precise"
-
     dfn: Fraction
     dfd: Fraction
     ncn: Fraction

@@ -36,8 +36,6 @@ class Equicoordinate(PreciseDistribution):
     '0.33333333333333333333'
     """
 
-    __module__ = "qforms.precise"
-
     loadings: tuple[Fraction, ...]
     df: Fraction | float
     two_sided: bool

@@ -33,8 +33,6 @@ class NoncentralChi2(PreciseDistribution):
     '1.30767649770899531230391180739e-580'
     """
 
-    __module__ = "qforms.precise"
-
     df: Fraction
     nc: Fraction
 

@@ -39,8 +39,6 @@ class QuadraticForm(PreciseDistribution):
     '3.38397259836630451019453965305e-435'
     """
 
-    __module__ = "qforms.precise"
-
     weights: tuple[Fraction, ...]
     df: tuple[Fraction, ...]
     nc: tuple[Fraction, ...]
