@@ -9,7 +9,7 @@ import numpy as np
 from .._arguments import Floats, Indices
 from ..kernels._forms import Forms, most_terms
 from ..kernels._hyperbola import ACCEPTED_ERROR, hyperbola
-from ..kernels._report import CONDITIONING, DECLINED, ERROR, FIELDS
+from ..kernels._report import CONDITIONING, DECLINED, ERROR, FIELDS, LOG_VALUE, PDF
 from ._base import Distribution, Method
 
 # numpy's sampler draws a Poisson count for df <= 1, which overflows for a huge nc.
@@ -48,7 +48,9 @@ def _fall_back(what: int, forms: Forms, x: Floats, rows: Indices, report: Floats
     for start in range(0, x.size, FALLBACK_POINTS):
         chosen = np.arange(start, min(start + FALLBACK_POINTS, x.size))
         report[:, chosen] = first = attempt(chosen, None)
-        missed = chosen[~(first[ERROR] <= ACCEPTED_ERROR + first[CONDITIONING])]
+        # The logarithm of a probability near 1 must be right relatively too.
+        room = np.minimum(abs(first[LOG_VALUE]), 1.0) if what != PDF else 1.0
+        missed = chosen[~(first[ERROR] <= ACCEPTED_ERROR * room + first[CONDITIONING])]
         if missed.size and forms.df.min() < FAINT:
             second = attempt(missed, np.empty(most_terms(forms.starts, rows[missed])))
             better = second[ERROR] < np.fmin(report[ERROR, missed], np.inf)

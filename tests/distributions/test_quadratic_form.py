@@ -66,6 +66,8 @@ def test_one_term_at_any_magnitude(df, weight):
             log_sf, log_pdf = mpmath.log(sf), a * mpmath.log(y) - y - mpmath.loggamma(a) - mpmath.log(x)
         assert form.logsf(x) == pytest.approx(float(log_sf), rel=4e-15, abs=1e-11)
         assert form.logpdf(x) == pytest.approx(float(log_pdf), rel=4e-15, abs=1e-11)
+        if 1e-300 < sf < 0.5:
+            assert form.logcdf(x) == pytest.approx(math.log1p(-float(sf)), rel=2e-11, abs=0)
 
 
 def test_quantiles_beside_a_cliff():
