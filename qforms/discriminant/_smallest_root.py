@@ -18,6 +18,7 @@ from numpy.polynomial import legendre
 from scipy import linalg, special
 
 from .._arguments import Floats
+from ..kernels._stirling import stirling_remainder
 
 # Gauss-Legendre panels of this order and width gave the total mass to 1e-12. The width is in `scale`, the
 # Tracy-Widom scale of r.
@@ -159,17 +160,10 @@ def _log_chi_density(df: float, r: Floats) -> Floats:
     # Taken about the mode, so that nothing cancels at a large df.
     ratio = r / math.sqrt(df)
     shape = df * (np.log(ratio) - (ratio - 1) * (ratio + 1) / 2)
-    return shape - np.log(ratio) - math.log(math.pi) / 2 - _stirling_remainder(df / 2)
+    return shape - np.log(ratio) - math.log(math.pi) / 2 - stirling_remainder(df / 2)
 
 
 def _first_mass(a: float) -> float:
     """Return the integral over r of the first Laguerre function, whose square has integral 1 over r^2."""
-    chi_at_mode, gamma_at_mode = _stirling_remainder((a + 1) / 2), _stirling_remainder(a + 1)
+    chi_at_mode, gamma_at_mode = stirling_remainder((a + 1) / 2), stirling_remainder(a + 1)
     return (math.pi / (2 * (a + 1))) ** 0.25 * math.exp(chi_at_mode - gamma_at_mode / 2)
-
-
-def _stirling_remainder(x: float) -> float:
-    """Return log Gamma(x) less Stirling's formula, to 1e-14."""
-    if x < 16:
-        return math.lgamma(x) - (x - 0.5) * math.log(x) + x - math.log(2 * math.pi) / 2
-    return (1 / 12 - (1 / 360 - (1 / 1260 - 1 / (1680 * x * x)) / (x * x)) / (x * x)) / x

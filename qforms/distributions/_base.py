@@ -72,9 +72,9 @@ class Distribution(ABC):
         low, high = (np.broadcast_to(np.asarray(end, np.float64), self._shape) for end in self._support())
         return low.flat[rows], high.flat[rows]
 
+    @abstractmethod
     def _start(self, upper: bool, log_tail: Floats, rows: Indices) -> tuple[Floats, Floats]:
         """Return a guess at the quantile of a tail of at most 1/2, and the scale of a step from it."""
-        return np.ones_like(log_tail), np.ones_like(log_tail)
 
     def _invert(self, upper: bool, q: Floats, rows: Indices, x: Floats) -> Floats:
         """Write the quantiles to `x`. Return the relative error in probability where too large, or 0."""

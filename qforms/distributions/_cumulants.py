@@ -1,4 +1,4 @@
-"""Moments from cumulants, for floats, arrays and mpmath numbers alike."""
+"""Conversions between cumulants and moments, for floats, arrays and mpmath numbers alike."""
 
 import math
 from collections.abc import Sequence
@@ -11,6 +11,11 @@ def moments_from(cumulants: Sequence[Any]) -> list[Any]:
     for n in range(len(cumulants)):
         moments.append(sum(float(math.comb(n, j)) * cumulants[j] * moments[n - j] for j in range(n + 1)))
     return moments
+
+
+def about_mean(raw: Sequence[Any], order: int) -> Any:
+    """Return a central moment from the raw ones of order 0 up. The sum cancels, so give it extra digits."""
+    return sum(math.comb(order, j) * raw[j] * (-raw[1]) ** (order - j) for j in range(order + 1))
 
 
 def chi2_cumulant(order: int, df: Any, nc: Any) -> Any:

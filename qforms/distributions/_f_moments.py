@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from ._cumulants import chi2_cumulant, moments_from
+from ._cumulants import about_mean, chi2_cumulant, moments_from
 
 # From this mean on, the binomial series about the mean gives 30 digits, and Kummer's function is slow.
 LARGE_MEAN = 4000
@@ -31,11 +31,8 @@ def f_moment(
     ]
     if not central:
         return float(raw[order])
-
-    def about_mean(r: int) -> Any:
-        return sum(math.comb(r, j) * raw[j] * (-raw[1]) ** (r - j) for j in range(r + 1))
-
-    return float(about_mean(order) / about_mean(2) ** (order / 2) if standardized else about_mean(order))
+    moment = about_mean(raw, order)
+    return float(moment / about_mean(raw, 2) ** (order / 2) if standardized else moment)
 
 
 def _inverse_moments(context: Any, order: int, df: Any, nc: Any) -> list[Any]:

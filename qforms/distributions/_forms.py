@@ -16,6 +16,7 @@ from ._base import Distribution, Method
 NEARLY_NORMAL_NC = 1e8
 # At extreme magnitudes the fallback takes milliseconds a point, and Ctrl-C is heard only between its calls.
 FALLBACK_POINTS = 32
+DRAWS_AT_ONCE = 2**18  # bounds the memory of a sample
 
 
 class FormDistribution(Distribution):

@@ -157,7 +157,9 @@ def diagonalize(form: Bordered, mean: Floats) -> Diagonal:
     linear = 2 * form.matrix[n, :n] @ vectors
     linear[(weights == 0) & (abs(linear) <= 2 * noise[n, :n] @ abs(vectors))] = 0.0
     found = complete_squares(weights, mean @ vectors, linear, form.matrix[n, n])
-    kept, loc, residue = found.weights != 0, found.loc, found.residue
+    kept, loc = found.weights != 0, found.loc
+    # Only a huge nc needs the residue. Elsewhere it would move the end of the support off loc.
+    residue = found.residue if found.nc.max(initial=0) > HUGE_NC else 0.0
     # A perfect square that was given multiplied out starts at exactly 0.
     if abs(loc) <= min(noise[n, n], 1e-12 * abs(weights).max(initial=0)):
         loc = residue = 0.0

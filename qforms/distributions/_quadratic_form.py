@@ -10,11 +10,9 @@ from .. import _arguments as check
 from .._arguments import Floats, Indices, Result
 from ..kernels._forms import Forms, outlines
 from ._cumulants import chi2_cumulant, moments_from
-from ._forms import NEARLY_NORMAL_NC, FormDistribution, centred_chi2, evaluate_forms
+from ._forms import DRAWS_AT_ONCE, NEARLY_NORMAL_NC, FormDistribution, centred_chi2, evaluate_forms
 from ._quantiles import rough_deviate
 from ._terms import gather, lay_out
-
-DRAWS_AT_ONCE = 2**18
 
 
 class QuadraticForm(FormDistribution):
@@ -85,7 +83,7 @@ class QuadraticForm(FormDistribution):
         >>> QuadraticForm.from_matrix([[2, 0], [0, 0]], b=[4, 3])
         QuadraticForm(weights=[2.0], df=1.0, nc=1.0, sigma=3.0, loc=-2.0)
         """
-        from ._matrices import HUGE_NC, LARGEST_ORDER, diagonalize, standardize, substitute
+        from ._matrices import LARGEST_ORDER, diagonalize, standardize, substitute
 
         matrix = check.square("A", A, most=LARGEST_ORDER)
         linear = np.zeros(len(matrix)) if b is None else check.vector("b", b, len(matrix))
@@ -93,8 +91,7 @@ class QuadraticForm(FormDistribution):
         normal = standardize(mean, cov, abs(matrix), linear)
         form = diagonalize(substitute(matrix, linear, constant, normal), normal.mean)
         made = cls(form.weights, 1, form.nc, form.sigma, form.loc)
-        if form.nc.max(initial=0) > HUGE_NC:
-            vars(made).update(_residue=form.residue)
+        vars(made).update(_residue=form.residue)
         return made
 
     @property
@@ -137,6 +134,7 @@ class QuadraticForm(FormDistribution):
         }
 
     def __reduce__(self) -> tuple[Any, ...]:
+        # Stored pickles hold this key, so it may not be renamed.
         return *super().__reduce__(), {"_residue": self._residue}
 
     def _as_forms(self, x: Floats, rows: Indices) -> tuple[Forms, Floats, Indices]:
@@ -184,10 +182,12 @@ class QuadraticForm(FormDistribution):
         mean, deviation, _, _ = self._outlines()
         exponent = np.frexp(deviation if central else np.maximum(deviation, abs(mean)))[1].astype(np.int64)
         cumulants = [np.zeros_like(mean) if central else np.ldexp(mean, -exponent)]
+        if order == 1:
+            return cumulants, exponent
+        owners = np.repeat(np.arange(mean.size), np.diff(forms.starts))
+        weights, df, nc = (np.resize(values, owners.size) for values in forms[:3])
+        scaled = np.ldexp(weights, -exponent[owners])
         for r in range(2, order + 1):
-            owners = np.repeat(np.arange(mean.size), np.diff(forms.starts))
-            weights, df, nc = (np.resize(values, owners.size) for values in forms[:3])
-            scaled = np.ldexp(weights, -exponent[owners])
             parts = scaled ** (r - 2) * (scaled * (scaled * chi2_cumulant(r, df, nc)))
             normal = np.ldexp(forms.sigma, -exponent) ** 2 if r == 2 else 0.0
             cumulants.append(np.bincount(owners, parts, mean.size) + normal)

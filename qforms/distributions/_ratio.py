@@ -10,7 +10,7 @@ from .. import _arguments as check
 from .._arguments import Floats, Indices
 from ..kernels._forms import Forms
 from ..kernels._report import CDF, CONDITIONING, ERROR, LOG_DENSITY, LOG_VALUE, PDF, SF, conditioning_of
-from ._forms import FormDistribution, evaluate_forms, smaller_tail
+from ._forms import DRAWS_AT_ONCE, FormDistribution, evaluate_forms, smaller_tail
 from ._pencil import Reach, make_pencil, numerators_pencil, reach_of
 from ._quantiles import rough_deviate
 from ._ratio_density import log_ratio_density
@@ -142,7 +142,7 @@ class QuadraticFormRatio(FormDistribution):
 
     def _sample(self, shape: tuple[int, ...], rng: np.random.Generator) -> Floats:
         (above, _), (below, _), mean, octave, _ = self._pencils[0]
-        draws, block = np.empty(math.prod(shape)), 2**18 // len(above)
+        draws, block = np.empty(math.prod(shape)), DRAWS_AT_ONCE // len(above)
         for start in range(0, draws.size, block):
             u = np.ones((min(block, draws.size - start), len(above)))
             u[:, :-1] = mean + rng.standard_normal((len(u), mean.size))

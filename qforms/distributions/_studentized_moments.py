@@ -4,6 +4,7 @@ import math
 
 import mpmath
 
+from ._cumulants import about_mean
 from ._structured_maximum import Maximum
 
 
@@ -26,6 +27,4 @@ def studentized_moment(
         )
         of_scale = 1 if df == math.inf else half ** (n / 2) * mp.gamma(half - n / 2) / mp.gamma(half)
         raw.append(of_maximum * of_scale)
-    if not central:
-        return float(raw[order])
-    return float(mp.fsum(math.comb(order, n) * raw[n] * (-raw[1]) ** (order - n) for n in range(order + 1)))
+    return float(about_mean(raw, order) if central else raw[order])

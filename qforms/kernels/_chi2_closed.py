@@ -9,8 +9,6 @@ df^2/4. The lower tail cancels too, when (a/y)^(df/2) is large. The same recurre
 bounds the loss, point by point.
 """
 
-import math
-
 import numpy as np
 
 from .._arguments import Floats
@@ -18,6 +16,7 @@ from ._chi2_lanes import parameter, record_chi2
 from ._compile import kernel
 from ._elementary import exp, expm1, log, mills_ratio
 from ._lanes import WIDTH, bits, floor, largest, load, minimum, splat, sqrt, where
+from ._normal import LOG_ROOT_TWO_PI
 from ._report import EPSILON, PDF
 
 
@@ -53,7 +52,7 @@ def closed_form(
 
         upper = t >= 0.0
         value, bound = 0.5 * density, 0.5 * density_bound
-        log_normal = -0.5 * t * t - 0.5 * math.log(2.0 * math.pi)
+        log_normal = -0.5 * t * t - LOG_ROOT_TWO_PI
         log_density = log_value = log_normal + log(value)
         if what != PDF:
             near, far = mills_ratio(abs(t)), exp(-2.0 * a * y) * mills_ratio(minimum(y + a, 1e3))

@@ -31,6 +31,7 @@ from ._panels import (
     totals,
 )
 from ._report import CDF, EPSILON, PDF, SF, record, record_tail
+from ._stirling import stirling_remainder
 
 Normal: TypeAlias = Callable[[Any, int, float, float], tuple[float, float, float]]
 
@@ -57,11 +58,7 @@ class Outline(NamedTuple):
 @jit
 def log_chi_peak(df: float) -> float:
     """Return the log density of log S at its mode, 0."""
-    half = 0.5 * df
-    if half < 20.0:
-        return math.log(2.0) + half * math.log(half) - half - math.lgamma(half)
-    r = 1.0 / (half * half)  # Stirling's series, since the terms above cancel
-    return 0.5 * math.log(df / math.pi) - (1 / 12 - r * (1 / 360 - r * (1 / 1260 - r / 1680))) / half
+    return 0.5 * math.log(df / math.pi) - stirling_remainder(0.5 * df)
 
 
 @jit
